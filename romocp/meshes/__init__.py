@@ -1,0 +1,1 @@
+"""Meshes as plain data: built-in grids, mesh files, refinement and topology."""
