@@ -1,0 +1,1 @@
+"""Users' files: text, field grids, parameter tables and result tables."""
