@@ -1,0 +1,87 @@
+"""Pivoted solves of stacked systems, in which a singular system gives NaN.
+
+LAPACK objects only to a pivot that is exactly zero, and rounding usually hides one. Each system therefore
+gets one more load, a fixed vector without any pattern. The size of its solution estimates the condition
+number, and the rare system with a huge estimate is equilibrated and has its rank computed.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from romocp.arrays import Array, Batched
+
+CHUNK_NUMBERS = 1 << 16
+DOUBTFUL_CONDITION = 1e11
+
+
+def chunks(samples: int, numbers_each: int) -> Iterator[slice]:
+    """Runs of samples whose temporary arrays stay in the processor's cache."""
+    step = max(1, CHUNK_NUMBERS // max(1, numbers_each))
+    return (slice(start, start + step) for start in range(0, samples, step))
+
+
+@lru_cache(maxsize=64)
+def probe(size: int) -> Array:
+    """A fixed vector with magnitudes between 1/2 and 3/2, to which no real problem is orthogonal."""
+    noise = 1e4 * np.sin(np.arange(1.0, size + 1) ** 2) % 2 - 1
+    vector = noise + np.copysign(0.5, noise)
+    vector.flags.writeable = False
+    return vector
+
+
+def solve_probed(systems: Array, scale: Batched) -> Array:
+    """The solutions (..., n, m) of `systems` (..., n, n + m + 1), with at most one leading axis.
+
+    The columns of a system are its matrix, its m loads and `probe(n)`. `scale` is about the largest
+    magnitude in each matrix.
+    """
+    n = systems.shape[-2]
+    try:
+        solutions = np.linalg.solve(systems[..., :n], systems[..., n:])
+    except np.linalg.LinAlgError:
+        solutions = np.full_like(systems[..., n:], np.nan)
+        if systems.ndim == 2:
+            return solutions[:, :-1]
+        if len(systems) == 1:
+            return solutions[..., :-1]
+        halves = slice(len(systems) // 2), slice(len(systems) // 2, None)
+        return np.concatenate([solve_probed(systems[half], scale[half]) for half in halves])
+    response = solutions[..., -1]
+    if systems.ndim == 2:
+        condition = scale * float(np.vdot(response, response).real) ** 0.5
+        if not 0 < condition < DOUBTFUL_CONDITION and _is_singular(systems[:, :n]):
+            solutions *= np.nan
+    else:
+        with np.errstate(all="ignore"):
+            condition = scale * np.abs(response).max(axis=1)
+        for sample in np.flatnonzero(~(condition < DOUBTFUL_CONDITION)):
+            if _is_singular(systems[sample, :, :n]):
+                solutions[sample] *= np.nan
+    return solutions[..., :-1]
+
+
+def solve_stack(matrices: Array, loads: Array) -> Array:
+    """The solutions (..., n, m) for `matrices` (..., n, n) and `loads` (..., n, m)."""
+    n, m = loads.shape[-2:]
+    if n == 0:
+        return np.zeros(loads.shape)
+    systems = np.empty((*loads.shape[:-1], n + m + 1))
+    systems[..., :n] = matrices
+    systems[..., n:-1] = loads
+    systems[..., -1] = probe(n)
+    scale = np.abs(systems[..., :n]).max(axis=(-2, -1))
+    return solve_probed(systems, scale if scale.ndim else float(scale))
+
+
+def _is_singular(matrix: Array) -> bool:
+    """Whether the matrix is singular to working precision, whatever the units of its rows and columns."""
+    with np.errstate(all="ignore"):
+        for _ in range(8):  # Ruiz's equilibration: each pass halves the spread of the exponents
+            magnitudes = np.abs(matrix)
+            matrix = matrix / np.sqrt(magnitudes.max(axis=1))[:, None] / np.sqrt(magnitudes.max(axis=0))
+    if not np.isfinite(matrix).all():
+        return True
+    values = np.linalg.svd(matrix, compute_uv=False)
+    return bool(values[-1] <= 4 * np.finfo(float).eps * values[0])
