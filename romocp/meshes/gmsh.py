@@ -48,7 +48,7 @@ def split_gmsh(data: bytes, path: Path) -> GmshFile | None:
     entities, data = _cut(data, b"Entities")
     _, data = _cut(data, b"Periodic")
     read = _binary_reader(entities, int(header[2])) if binary else _text_reader(entities)
-    lines = re.findall(r'(?m)^\s*(\d)\s+(\d+)\s+"?(.*?)"?[ \t]*$', decoded(names, path))
+    lines = re.findall(r'(?m)^ *(\d)[ \t]+(\d+)[ \t]+"?(.*?)"?[ \t]*$', decoded(names, path))
     return GmshFile(
         data,
         {(int(dimension), int(number)): name for dimension, number, name in lines},

@@ -72,8 +72,8 @@ def check_connections(mesh: Mesh, path: Path) -> None:
     if counts.max() > 1:
         notify(
             f"{path}: separate nodes coincide at {(counts > 1).sum():,} places, such as "
-            f"{_place(outer[seen[[counts.argmax()]]])}, so nothing flows across there. Unless that is a slit, "
-            "merge the nodes (in Gmsh: Coherence or BooleanFragments)."
+            f"{_place(outer[seen[[counts.argmax()]]])}, so nothing flows across there. Unless that is a "
+            "slit, merge the nodes (in Gmsh: Coherence or BooleanFragments)."
         )
 
 
