@@ -70,8 +70,9 @@ def split_rows(lines: list[str], separator: str, place: str, first: int) -> Iter
 
 
 def _is_filler(row: list[str], width: int, starts_with_number: bool) -> bool:
-    comment = _COMMENT.match(row[0]) is not None and (starts_with_number or len(row) != width)
-    return comment or not "".join(row).strip()
+    if _COMMENT.match(row[0]):  # unless it is a label such as #7
+        return starts_with_number or (len(row) != width and (row[0][1:2] in " " or len(row) == 1))
+    return not "".join(row).strip()
 
 
 def _fields(line: str, separator: str) -> list[str]:

@@ -34,9 +34,7 @@ def read_keyword(text: str, keyword: str | None, place: str) -> tuple[Block, tup
     blocks, edited = _blocks(text)
     names = list(dict.fromkeys(block.name for block in blocks if block.name not in _SIZES))
     if keyword is None and len(names) != 1:
-        raise InputError(
-            f"{place} holds {len(names)} keywords with values. Set keyword. {suggest('', names)}"
-        )
+        raise InputError(f"{place} holds {len(names)} keywords. Set keyword. {suggest('', names)}")
     name = names[0] if keyword is None else keyword.strip().upper()
     if name in edited:
         raise InputError(

@@ -20,6 +20,8 @@ from romocp.files.text import excerpt, read_text, require_file
 Shape = tuple[int, ...]
 Rows = list[tuple[int, list[str]]]
 
+_WORD = re.compile(r'[^\s;,"]+')
+
 
 def read_grid(
     path: Path | str,
@@ -148,7 +150,7 @@ def _named_column(text: str, shape: Shape | None, keyword: str, place: str) -> A
         table = table_from_text(text, [keyword], place)
     except InputError as error:
         raise InputError(
-            f"{error} (With keyword, the file must be a table with that column, or Eclipse values closed by '/'.)"
+            f"{error} (keyword needs a table with that column, or Eclipse values closed by '/'.)"
         ) from None
     if keyword not in table:
         raise InputError(f"{place} has no column {excerpt(keyword)}. {suggest(keyword, table)}")
@@ -163,34 +165,40 @@ def _plain_rows(text: str, shape: Shape | None, place: str) -> tuple[list[str], 
     if "#" in text or "%" in text or "--" in text:
         text = re.sub(r"(?m)(?:^[ \t]*(?:%|--)|(?:^|[ \t])(?:#(?![A-Z/0]+[!?]|N/?[AV]\b)|-- )).*", "", text)
     lines = text.split("\n")
-    title: list[str] = []
-    start = 0
-    for start, line in enumerate(lines):  # noqa: B007
-        words = re.findall(r'[^\s;,"]+', line)
-        if any(re.match(r"[^\W\d]|.*?[^\W\d]{2}", word[:50]) and not is_number(word) for word in words):
-            title = words
-        elif any(re.search(r"\d", word) or is_number(word) for word in words):
-            break
-    else:
-        raise InputError(f"{place} holds no rows of numbers. Give the values alone, below any title.")
+    start, title = _title(lines)
     lines = lines[start:]
     body = "\n".join(lines)
     separator = _separator(body, shape, place)
     if separator == " " and '"' not in body:
         return title, [(n, row) for n, line in enumerate(lines, start + 1) if (row := line.split())], False
-    rows = []
+    rows, margin = [], len(body)  # empty columns at the left
     for number, row in split_rows(lines, separator, place, start + 1):
         filled = [n for n, word in enumerate(row) if word.strip()]
         if filled:
-            rows.append((number, row[filled[0] : filled[-1] + 1]))
-    return title, rows, separator == ";"
+            rows.append((number, row[: filled[-1] + 1]))
+            margin = min(margin, filled[0])
+    return title, [(number, row[margin:]) for number, row in rows], separator == ";"
+
+
+def _title(lines: list[str]) -> tuple[int, list[str]]:
+    """The number of lines above the values, and the words of the last of them."""
+    title: list[str] = []
+    for start, line in enumerate(lines):
+        words = _WORD.findall(line)
+        others = [word for word in words if not is_number(word)]
+        prose = any(re.match(r"[^\W\d]|.*?[^\W\d]{2}", word[:50]) for word in others)
+        if not prose and (len(others) < len(words) or re.search(r"\d", line)):
+            return start, title
+        below = _WORD.findall("".join(lines[start + 1 : start + 2]))
+        if 0 < 2 * len(others) <= len(words) == len(below) and all(map(is_number, below)):
+            return start, title  # a row with a bad value, to be refused by its line
+        title = words or title
+    return len(lines), title
 
 
 def _separator(body: str, shape: Shape | None, place: str) -> str:
     if ";" in body:
         return ";"
-    if "\t" in body and re.search(r"\d\t{2,}[-+.\d]", body) and not shape:
-        return "\t"  # perhaps an empty cell, which only the count could reveal otherwise
     if "," not in body or re.search(r'[\d"][ \t]++[-+.\d"]', body):
         return " "
     if re.search(r'(?m)"|\.|,[^\d]|,$|^\s?,|,[^,\n]*+,', body):
@@ -240,7 +248,7 @@ def _values(rows: Rows, shape: Shape, place: str, semicolons: bool) -> Array:
         repeat = re.fullmatch(r"0*+([1-9][0-9]*+)\*(.+)", words[position].strip())
         if not repeat:
             raise InputError(
-                f"{where(position)}: {excerpt(words[position])} is not a count and a value. Write it like 3*0.5."
+                f"{where(position)}: {excerpt(words[position])} is no repeat. Write count*value: 3*0.5."
             )
         count, words[position] = int(repeat[1][:20]), repeat[2]
         if count > limits.FIELD_VALUES:

@@ -12,7 +12,7 @@ from romocp.files.text import excerpt
 
 _PLAIN = re.compile(r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _BARE_EXPONENT = re.compile(r"([+-]?\d*+\.\d++)([+-]\d{3})")  # Fortran drops the E of 1.0E-100
-_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,. '’\xa0\u2009\u202f])\d{3}(?:\2\d{3})*+)(?:(?!\2)[.,](\d++))?")
+_GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([,.'’\xa0\u2009\u202f])\d{3}(?:\2\d{3})*+)(?:(?!\2)[.,](\d++))?")
 _EITHER = re.compile(r"[+\-−]?[1-9]\d{0,2}[.,]\d{3}")  # thousands, or three decimals
 _LETTERS = str.maketrans("−–dD", "--ee")
 

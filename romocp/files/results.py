@@ -29,8 +29,9 @@ def write_csv(stream: IO[str], chunks: Chunks) -> None:
         if number == 0:
             stream.write(",".join(map(_csv_text, piece)) + "\n")
         parts: list[list[str]] = []
-        for kind, columns in groupby(piece.values(), key=lambda column: column.dtype.kind):
-            parts += [_float_rows(list(columns))] if kind == "f" else map(_csv_column, columns)
+        for kind, group in groupby(piece.values(), key=lambda column: column.dtype.kind):
+            columns = list(group)
+            parts += [_float_rows(columns)] if kind == "f" else map(_csv_column, columns)
         if parts and parts[0]:
             stream.write("\n".join(map(",".join, zip(*parts, strict=True))) + "\n")
 

@@ -18,6 +18,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _CONTROLS = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _TOML_REMEDIES = (
     ("overwrite|twice|redefine|Duplicate", "Give each key and each table once."),
@@ -69,7 +70,8 @@ def decoded(data: bytes, path: Path | str) -> str:
             raise InputError(
                 f"{path} is not a text file, or is damaged at byte {error.start}. Save it as UTF-8 text."
             ) from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
+        # Byte by byte, since a UTF-8 file may have had one line edited in an older program.
+        text, guessed = data.decode(errors="surrogateescape").translate(_WINDOWS), True
     text = text.replace("\ufeff", "").rstrip("\x1a")  # joined files hold several marks; DOS ends with ^Z
     if _CONTROLS.search(text, 0, 65536) or "\0" in text:
         kind = "a workbook or archive" if data.startswith((b"PK", b"\xd0\xcf", b"\x1f\x8b")) else "binary"
@@ -85,7 +87,7 @@ def read_toml(path: Path | str) -> dict[str, Any]:
     text = read_text(path)
     too_deep = InputError(f"{path}: lists or tables are nested more than {_NESTING} deep. Flatten them.")
     # tomllib takes time quadratic in the length of a dotted key.
-    if re.search(rf"(?m)^[ \t\[]*+(?:[\w\"' \t-]++\.){{{_NESTING}}}", text):
+    if re.search(rf"(?m)(?:^|[\[{{,])(?:[\w\"' \t-]++\.){{{4 * _NESTING}}}", text):
         raise too_deep
     try:
         tables = tomllib.loads(_plain_spaces(text))

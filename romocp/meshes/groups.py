@@ -15,7 +15,7 @@ from romocp.meshes.gmsh import GmshFile, Tag
 Members = dict[int, Indices]
 """Cell numbers within each of meshio's cell blocks."""
 
-_MOST_VALUES = 1000  # an integer array with more distinct values numbers cells, not groups
+_MOST_VALUES = 1000
 _ENTITIES = ("point", "curve", "surface", "volume")
 _FORMAT_TAGS = re.compile(r"gmsh:physical|avsucd:material|netgen:index|su2:tag|cell_tags|\w+:ref")
 
@@ -64,7 +64,7 @@ def _memberships(contents: Any, gmsh: GmshFile | None, dimension: int) -> Iterat
     entities = arrays.pop("gmsh:geometrical", None)
     physical = bool(gmsh and gmsh.entities) or any(tags.any() for tags in arrays.get("gmsh:physical", []))
     for block, cells in enumerate(contents.cells):
-        prefix = "region" if cells.dim == dimension else "boundary"
+        prefix = {dimension: "region", dimension - 1: "boundary"}.get(cells.dim, _ENTITIES[cells.dim])
         if gmsh and entities:
             present = set(np.unique(entities[block]).tolist())
             for tag, parts in gmsh.entities.items():
@@ -89,7 +89,10 @@ def _memberships(contents: Any, gmsh: GmshFile | None, dimension: int) -> Iterat
                         for name in [own] if own else families.get(number) or default:
                             yield name, block, members
             elif values.dtype.kind in "iub" and cells.dim >= dimension - 1:
-                if len(np.unique(values)) > _MOST_VALUES:
+                different = len(np.unique(values))
+                if different == len(cells) > 16:  # a number for each cell
+                    continue
+                if different > _MOST_VALUES:
                     notify(f"The cell array {key!r} has over {_MOST_VALUES} values, so it gives no groups.")
                     continue
                 for number, members in _by_value(values):
