@@ -3,11 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from romocp.arrays import Array, Indices
 from romocp.kernel.lapack import CHUNK_NUMBERS, chunks
+
+if TYPE_CHECKING:
+    from romocp.kernel.lanes.norm import PackedNorm
 
 _ONE = np.ones(1)
 
@@ -30,6 +34,8 @@ class ProductNorm:
         if weights.ndim == 1:
             image = self.factor.dot(weights[rows] * np.concatenate((x, _ONE))[coefficients])
             return np.float64(math.sqrt(image.dot(image)))  # type: ignore[return-value]
+        if fast and self.factor.size:
+            return self._packed.at(weights, x)
         norms = np.empty(weights.shape[1])
         # A wide factor is read once for each chunk, so its chunks must not get too short.
         for chunk in chunks(len(norms), min(len(rows), CHUNK_NUMBERS // 128)):
@@ -38,6 +44,12 @@ class ProductNorm:
             image = self.factor @ products
             norms[chunk] = np.einsum("is,is->s", image, image)
         return np.sqrt(norms, out=norms)
+
+    @cached_property
+    def _packed(self) -> "PackedNorm":
+        from romocp.kernel.lanes.norm import pack
+
+        return pack(self.factor, *self._indices)
 
     @cached_property
     def _indices(self) -> tuple[Indices, Indices]:

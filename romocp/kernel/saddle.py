@@ -11,19 +11,23 @@ balanced with a number s that gives sM and G/s one size, and solved for q = sp:
 
 If A is symmetric and G a multiple of M, then sM = G/s and this is (A + isM)(y + iq) = f + isz, which takes
 half the arithmetic. If the matrix is the same for all samples, it is solved once for each block of the load.
+With `fast`, the samples are factored without pivoting (see `lanes.ldl`), and LAPACK redoes the suspect ones.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from romocp.arrays import Array, Indices
 from romocp.kernel.lapack import chunks, probe, solve_probed, solve_stack
 from romocp.kernel.terms import Terms
+
+if TYPE_CHECKING:
+    from romocp.kernel.lanes.ldl import PackedSaddle
 
 ROUNDING = 1e-12
 """Blocks count as equal if they differ by no more than this, relative to their largest entry."""
@@ -64,10 +68,16 @@ class SaddleSystem:
             solution = self._preferred.solve_one(weights)
             return self.solve(weights[:, None], False)[:, 0] if solution is None else solution
         with np.errstate(all="ignore"):
-            solutions = self._preferred.solve_pivoted(weights)
-            redo = np.flatnonzero(~self._preferred.applies(weights))
-            if len(redo):
-                solutions[:, redo] = self._general.solve_pivoted(weights[:, redo])
+            applies = self._preferred.applies(weights)
+            if fast:
+                solutions, trusted = self._preferred.solve_on_lanes(weights)
+                redo = np.flatnonzero(~(trusted & applies))
+                if len(redo):
+                    solutions[:, redo] = self.solve(weights[:, redo], False)
+            else:
+                solutions = self._preferred.solve_pivoted(weights)
+                if not applies.all():
+                    solutions[:, ~applies] = self._general.solve_pivoted(weights[:, ~applies])
         return solutions
 
     @cached_property
@@ -214,6 +224,16 @@ class _Balanced:
             y, q = (x.real, x.imag) if self.is_complex else (x[:n], x[n:])
             solutions[:n, chunk], solutions[n:, chunk] = y, q / balance
         return solutions
+
+    def solve_on_lanes(self, weights: Array) -> tuple[Array, Array]:
+        """A batch without pivoting, and which of its samples can be trusted."""
+        return self._packed.solve(*self.balance(weights))
+
+    @cached_property
+    def _packed(self) -> "PackedSaddle":
+        from romocp.kernel.lanes.ldl import pack
+
+        return pack([terms.blocks for terms in self.parts], self.spans, self.is_complex)
 
 
 def _agree(first: Array, second: Array) -> bool:

@@ -1,13 +1,20 @@
-"""Batches of square systems with several loads each."""
+"""Batches of square systems with several loads each.
+
+With `fast`, the samples are factored without pivoting (see `lanes.lu`), and LAPACK redoes the suspect ones.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from romocp.arrays import Array
 from romocp.kernel.lapack import chunks, solve_stack
 from romocp.kernel.terms import Terms
+
+if TYPE_CHECKING:
+    from romocp.kernel.lanes.lu import PackedSquare
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +30,18 @@ class SquareSystem:
             return self._responses.at(weights)
         if weights.ndim == 1:
             return solve_stack(self.operator.at(weights), self.loads.at(weights)).T
-        return self._pivoted(weights)
+        if not fast or not self.loads.blocks.shape[1]:
+            return self._pivoted(weights)
+        solutions, trusted = self._packed.solve(weights)
+        if not trusted.all():
+            solutions[..., ~trusted] = self._pivoted(weights[:, ~trusted])
+        return solutions
+
+    @cached_property
+    def _packed(self) -> "PackedSquare":
+        from romocp.kernel.lanes.lu import pack
+
+        return pack(self.operator.compact(), self.loads.compact())
 
     def _pivoted(self, weights: Array) -> Array:
         n, m = self.loads.blocks.shape[1:]
@@ -53,6 +71,13 @@ def solve_each(matrices: Array, loads: Array, fast: bool) -> Array:
     if matrices.ndim == 2:
         return solve_stack(matrices, loads.T).T
     m, n, samples = loads.shape
+    if fast and n:
+        from romocp.kernel.lanes import lu
+
+        solutions, trusted = lu.solve_each(matrices, loads)
+        if not trusted.all():
+            solutions[..., ~trusted] = solve_each(matrices[..., ~trusted], loads[..., ~trusted], False)
+        return solutions
     solutions = np.empty(loads.shape)
     for chunk in chunks(samples, n * (n + m)):
         solutions[..., chunk] = solve_stack(matrices[..., chunk].transpose(2, 0, 1), loads[..., chunk].T).T
