@@ -38,7 +38,7 @@ def read_keyword(text: str, keyword: str | None, place: str) -> tuple[Block, tup
     name = names[0] if keyword is None else keyword.strip().upper()
     if name in edited:
         raise InputError(
-            f"{place}, line {edited[name].line}: {edited[name].name} changes {name}, and is not applied here. "
+            f"{place}, line {edited[name].line}: {edited[name].name} changes {name}, but is not applied. "
             "Export the final values, or remove that record and scale the field in an expression."
         )
     chosen = [block for block in blocks if block.name == name]

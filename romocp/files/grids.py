@@ -71,7 +71,7 @@ def _flipped(values: Array, flip: str) -> Array:
     axes, letters = "xyz"[: values.ndim], re.sub(r"[\s,]", "", flip.lower())
     if not set(letters) <= set(axes) or len(set(letters)) < len(letters):
         raise InputError(f"flip = {excerpt(flip)} does not fit the field. Use each of '{axes}' at most once.")
-    return np.flip(values, [axes.index(letter) for letter in letters])
+    return np.flip(values, tuple(map(axes.index, letters)))
 
 
 def _squeezed(shape: Shape) -> Shape:

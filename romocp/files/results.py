@@ -12,6 +12,7 @@ import orjson
 from romocp.arrays import Array
 from romocp.errors import InputError
 from romocp.files.atomic import replacing, require_writable
+from romocp.files.hdf5 import new_hdf5
 
 Chunks = Iterable[Mapping[str, Array]]
 
@@ -123,8 +124,7 @@ def _write_hdf5(path: Path, chunks: Chunks) -> None:
     """A dataset for each column, in order."""
     import h5py
 
-    # Through a Python file, so that a full disk is a plain OSError.
-    with path.open("w+b") as stream, h5py.File(stream, "w", track_order=True) as file:
+    with new_hdf5(path) as file:
         for piece in _pieces(chunks, 16 * _ROWS_AT_ONCE):
             for name, column in piece.items():
                 key = _text(name).replace("%", "%25").replace("/", "%2F")

@@ -138,7 +138,7 @@ def _json_columns(text: str, path: Path | str) -> tuple[list[str], list[list[str
         raise shapes
     if any(isinstance(value, list) for _, values in pairs for value in values):
         raise shapes
-    words = {None: "", True: "true", False: "false"}
+    words: dict[Any, Any] = {None: "", True: "true", False: "false"}
     return [name.strip() for name, _ in pairs], [[words.get(v, v) for v in values] for _, values in pairs]
 
 

@@ -111,7 +111,7 @@ def excerpt(text: str, length: int = 40) -> str:
 
 def _plain_spaces(text: str) -> str:
     """Text pasted from a web page or a PDF holds spaces that look ordinary but that TOML refuses."""
-    quoted_or_space = r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'|([\xa0\u2009\u202f\u200b])"""
+    quoted_or_space = r""""(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|([\xa0\u2009\u202f\u200b])"""
     return text if text.isascii() else re.sub(quoted_or_space, lambda m: " " if m[1] else m[0], text)
 
 

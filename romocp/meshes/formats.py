@@ -11,7 +11,8 @@ from typing import Any
 import meshio
 
 from romocp.errors import InputError
-from romocp.files.text import read_bytes, require_file
+from romocp.files.text import read_bytes, read_text, require_file
+from romocp.meshes.abaqus import element_sets, without_comments
 from romocp.meshes.gmsh import GmshFile, split_gmsh
 
 # These readers wait for ever at the end of a file that was cut short. True: the reader takes text.
@@ -48,6 +49,8 @@ def load(path: Path) -> tuple[Any, GmshFile | None]:
             ".inp, .mesh or .med. A Gmsh script (.geo) must be meshed first: gmsh -2 or gmsh -3."
         )
     name = meshio.extension_to_filetypes[suffixes[0]][0]
+    if name == "abaqus":
+        return _load_abaqus(path), None
     _refuse_endless(path, name)
     with ExitStack() as files:
         source: Any = path
@@ -56,6 +59,16 @@ def load(path: Path) -> tuple[Any, GmshFile | None]:
             if _WAITING[name]:
                 source = files.enter_context(io.TextIOWrapper(source, encoding="utf-8", errors="replace"))
         return _quietly(source, name), None
+
+
+def _load_abaqus(path: Path) -> Any:
+    text = without_comments(read_text(path))
+    source = io.StringIO(text)
+    source.name = str(path)  # meshio looks for included files beside it
+    contents = _quietly(source, "abaqus")
+    sets = element_sets(text, [len(block) for block in contents.cells], path)
+    contents.cell_sets = contents.cell_sets if sets is None else sets
+    return contents
 
 
 def _refuse_endless(path: Path, name: str) -> None:
@@ -78,5 +91,9 @@ def _quietly(source: Any, name: str) -> Any:
         warnings.simplefilter("ignore")
         try:
             return meshio.read(source, name)
+        except KeyError as error:
+            if re.fullmatch(r"'(wedge|pyramid)\d+'", str(error)):
+                raise ValueError(f"meshio lacks cells of type {error}; use first-order cells") from None
+            raise
         except SystemExit:  # how meshio reports a file that is not in the format
             raise ValueError(printed.getvalue().strip() or "it is not in that format") from None

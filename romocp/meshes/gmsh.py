@@ -62,7 +62,7 @@ def _cut(data: bytes, section: bytes) -> tuple[bytes, bytes]:
     if start is None:
         return b"", data
     end = data.index(b"$End" + section, start.end())
-    return data[start.end() : end], data[: start.start()] + data[end + len(section) + 4 :]
+    return data[start.end() : end], data[: start.start()] + data[end + len(section) + 4 :].lstrip()
 
 
 def _physical_entities(read: Callable[[str], float], version: float) -> dict[Tag, list[int]]:

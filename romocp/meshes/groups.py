@@ -69,8 +69,8 @@ def _memberships(contents: Any, gmsh: GmshFile | None, dimension: int) -> Iterat
             present = set(np.unique(entities[block]).tolist())
             for tag, parts in gmsh.entities.items():
                 if tag[0] == cells.dim and present.intersection(parts):
-                    members = np.flatnonzero(np.isin(entities[block], parts))
-                    yield names.get(tag) or f"{prefix}_{tag[1]}", block, members
+                    inside = np.isin(entities[block], parts)
+                    yield names.get(tag) or f"{prefix}_{tag[1]}", block, np.flatnonzero(inside)
         if entities and not physical and cells.dim >= dimension - 1:
             for number, members in _by_value(entities[block]):
                 if number > 0:

@@ -51,7 +51,7 @@ def read_mesh(path: Path | str) -> Mesh:
     except Exception as error:  # on a damaged file, meshio's readers raise errors of every kind
         cause = excerpt(" ".join(str(error).split()) or type(error).__name__, 120)
         raise InputError(
-            f"{path} is damaged, or is not the kind of mesh that its suffix names: {cause}. Export it again."
+            f"{path} is damaged, or is a kind of mesh that cannot be read: {cause}. Export it again."
         ) from error
     used = np.zeros(len(contents.points), dtype=bool)
     for block in contents.blocks.values():
@@ -79,7 +79,8 @@ def _contents(path: Path) -> _Contents:
             f"{path} has curved or higher-order cells. Only their vertices are used, so edges are straight."
         )
     blocks = {n: vertices[n] for n, block in kept.items() if block.dim == dimension}
-    cell_groups, facet_groups, unusable = {}, defaultdict(list), []
+    cell_groups: dict[str, Members] = {}
+    facet_groups, unusable = defaultdict(list), []
     for (level, name), members in tagged_groups(source, gmsh, dimension).items():
         if level == dimension:
             cell_groups[name] = {n: np.arange(len(blocks[n]))[chosen] for n, chosen in members.items()}
@@ -91,6 +92,8 @@ def _contents(path: Path) -> _Contents:
         notify(
             f"{path}: groups of points or edges are neither regions nor boundaries: {', '.join(unusable)}."
         )
+    if gmsh and gmsh.names and not set(gmsh.names.values()) & {*cell_groups, *facet_groups}:
+        notify(f"{path} names groups but puts no cell in them. In Gmsh, use format 4.1 or turn off Save All.")
     for n, block in blocks.items():
         for name, facets in skfem_boundaries(source, n, block, dimension).items():
             facet_groups[name].append(facets)

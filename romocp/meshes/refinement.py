@@ -46,7 +46,7 @@ def hierarchy(mesh: Mesh) -> list[Sparse]:
     if not mesh.grid:
         return [_compact(matrix) for matrix in mesh.refinements]
     lengths = np.ptp(mesh.points, axis=0)
-    fine = [np.arange(count + 1) for count in mesh.grid]
+    fine: list[Indices] = [np.arange(count + 1) for count in mesh.grid]
     prolongations = []
     while spacings := {axis: lengths[axis] / (len(n) - 1) for axis, n in enumerate(fine) if len(n) > 3}:
         short = [axis for axis, spacing in spacings.items() if spacing <= 1.5 * min(spacings.values())]

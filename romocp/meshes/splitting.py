@@ -41,5 +41,5 @@ def _split_quadrilaterals(points: Array, cells: Indices) -> Indices:
 
 
 def _cut_from(quadrilaterals: Indices, corner: Indices) -> Indices:
-    triangles = (corner[:, None] + [0, 1, 2, 0, 2, 3]) % 4
+    triangles = (corner[:, None] + np.array([0, 1, 2, 0, 2, 3])) % 4
     return np.take_along_axis(quadrilaterals, triangles, axis=1).reshape(-1, 3)

@@ -38,7 +38,7 @@ def grid_sides(grid: tuple[int, ...], simplices: bool) -> dict[str, Indices]:
     for number, name in enumerate(_SIDES[dimension]):
         axis, end = divmod(number, 2)
         offsets = _offsets(grid, facets[(facets[..., axis] == end).all(axis=1)])
-        layer = origins.take(-end, axis=dimension - 1 - axis)
+        layer = origins.take([-end], axis=dimension - 1 - axis)
         sides[name] = (layer[..., None, None] + offsets).reshape(-1, offsets.shape[-1])
     return sides
 

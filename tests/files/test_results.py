@@ -1,6 +1,8 @@
 import csv
 import io
 import json
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -68,6 +70,31 @@ def test_a_failure_half_way_keeps_the_old_table(tmp_path, name):
     with pytest.raises(InputError, match="a bad row"):
         write_table(tmp_path / name, chunks())
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+FULL_DISK = """
+import resource, sys, numpy
+from romocp.errors import InputError
+from romocp.files.results import write_table
+import h5py
+resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+for path in sys.argv[1:]:
+    try:
+        write_table(path, [{"a": numpy.linspace(0, 1, 100_000)}] * 2)
+    except InputError as error:
+        print(error)
+"""
+
+
+def test_a_full_disk_is_named_and_keeps_the_old_table(tmp_path):
+    pytest.importorskip("resource")
+    paths = [tmp_path / name for name in ("out.csv", "out.json", "out.h5")]
+    for path in paths:
+        path.write_text("old")
+    run = subprocess.run([sys.executable, "-c", FULL_DISK, *paths], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
+    assert [line.split(": ")[0] for line in run.stdout.splitlines()] == [f"Cannot write {p}" for p in paths]
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"] * 3
 
 
 def test_an_unknown_suffix_is_refused(tmp_path):

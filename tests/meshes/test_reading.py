@@ -173,6 +173,29 @@ def test_binary_gmsh_files(tmp_path, version):
     assert listed(mesh.facet_groups) == {"inlet": [[0, 1]]}
 
 
+def test_groups_lost_by_saving_all_in_format_2_are_pointed_out(tmp_path):
+    names = '$PhysicalNames\n1\n2 9 "plate"\n$EndPhysicalNames\n$Nodes'
+    with pytest.warns(Notice, match="Save All"):
+        read_mesh(saved(tmp_path, FORMAT_2.replace("$Nodes", names)))
+
+
+def test_gmsh_format_4_0(tmp_path):
+    text = """$MeshFormat\n4 0 8\n$EndMeshFormat
+        $Entities\n1 0 1 0\n1 0 0 0 0 0 0 0\n1 0 0 0 1 1 0 1 6 0\n$EndEntities
+        $Nodes\n1 3\n1 2 0 3\n1 0 0 0\n2 1 0 0\n3 0 1 0\n$EndNodes
+        $Elements\n1 1\n1 2 2 1\n1 1 2 3\n$EndElements"""
+    assert listed(read_mesh(saved(tmp_path, text)).cell_groups) == {"region_6": [0]}
+
+
+def test_abaqus_sets_in_headers_and_of_other_sets(tmp_path):
+    text = ABAQUS.replace("2, 1, 3, 4", "*Element, type=CPS3, elset=Upper\n** note\n2, 1, 3, 4")
+    text += "*ELSET, ELSET=low, GENERATE\n1, 1, 1\n*ELSET, ELSET=both\nlow, Upper\n"
+    groups = read_mesh(saved(tmp_path, text, "mesh.inp")).cell_groups
+    assert listed(groups) == {"Upper": [1], "steel": [1], "low": [0], "both": [0, 1]}
+    with pytest.raises(InputError, match="one part"):
+        read_mesh(saved(tmp_path, 2 * ABAQUS, "mesh.inp"))
+
+
 def test_abaqus_sets(tmp_path):
     mesh = read_mesh(saved(tmp_path, ABAQUS, "mesh.inp"))
     assert listed(mesh.cell_groups) == {"steel": [1]}
