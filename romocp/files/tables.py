@@ -139,7 +139,9 @@ def _json_columns(text: str, path: Path | str) -> tuple[list[str], list[list[str
     if any(isinstance(value, list) for _, values in pairs for value in values):
         raise shapes
     words: dict[Any, Any] = {None: "", True: "true", False: "false"}
-    return [name.strip() for name, _ in pairs], [[words.get(v, v) for v in values] for _, values in pairs]
+    return [name.strip() for name, _ in pairs], [
+        [str(words.get(v, v)) for v in values] for _, values in pairs
+    ]
 
 
 def _from_npz(path: Path | str, expected: Sequence[str]) -> dict[str, Array]:

@@ -34,7 +34,7 @@ def grid_sides(grid: tuple[int, ...], simplices: bool) -> dict[str, Indices]:
     pattern = _pattern(dimension, simplices)
     facets = np.concatenate(pattern[:, FACETS[dimension, pattern.shape[1]]])
     origins = _origins(grid)
-    sides = {}
+    sides: dict[str, Indices] = {}
     for number, name in enumerate(_SIDES[dimension]):
         axis, end = divmod(number, 2)
         offsets = _offsets(grid, facets[(facets[..., axis] == end).all(axis=1)])
