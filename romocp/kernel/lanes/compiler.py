@@ -1,23 +1,22 @@
 """Compiles the kernels for this processor with numba, caches them on disk, and calls them.
 
-A kernel receives all its arguments as one array of 64-bit words (sizes, addresses and strides), so one
-compilation serves every size. It runs without the interpreter's lock and writes only to its arguments.
+Sizes are arguments, so one compilation serves them all. A kernel runs without the interpreter's lock and
+writes only to its arguments, so any number of threads may call it.
 """
 
-import ctypes
 import hashlib
 import threading
 import types
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from romocp.arrays import Array
-from romocp.kernel.lanes.emitter import DOUBLE, INTEGER, Batch, Code, Pointer
+from romocp.kernel.lanes.emitter import INTEGER, Batch, Code, Pointer, Value
 
 ALIGNMENT = 64
 
@@ -31,13 +30,6 @@ class Processor:
 
     lanes: int
     registers: int
-
-
-@dataclass(frozen=True)
-class Scratch:
-    """An argument that stands for uninitialised memory of this many vectors."""
-
-    vectors: int
 
 
 @cache
@@ -61,78 +53,83 @@ def as_batch(array: Array, lanes: int) -> Array:
     return np.array(array, dtype=float, order="C")
 
 
+def scratch(vectors: int, lanes: int) -> Array:
+    """Uninitialised bytes, which a kernel sees as this many aligned vectors."""
+    return np.empty(8 * lanes * vectors + ALIGNMENT, np.uint8)
+
+
+def results(rows: int, samples: int) -> Array:
+    """An uninitialised matrix that starts on a cache line, so that a vector need not straddle two."""
+    memory = np.empty(rows * samples + ALIGNMENT // 8)
+    start = -memory.ctypes.data % ALIGNMENT // 8
+    return memory[start : start + rows * samples].reshape(rows, samples)
+
+
 def run(kernel: Callable[..., None], options: tuple[Hashable, ...], lanes: int, *arguments: Any) -> None:
     """Call the code that `kernel(code, *options, *arguments)` emits, compiling it on first use.
 
-    The kernel sees an integer as a `Value`, a matrix (see `as_batch`) as a `Batch`, and a `Scratch` or a
+    The kernel sees an integer as a `Value`, a matrix (see `as_batch`) as a `Batch`, and a `scratch` or a
     contiguous one-dimensional array of doubles or 64-bit integers as a `Pointer`. Nothing checks bounds.
     """
-    words, kinds, scratches = [], [], []
-    for argument in arguments:
-        if isinstance(argument, Scratch):
-            scratches.append(np.empty(8 * lanes * argument.vectors + ALIGNMENT, dtype=np.uint8))
-            address = scratches[-1].ctypes.data
-            words.append(address + -address % ALIGNMENT)
-            kinds.append("vectors")
-        elif not isinstance(argument, np.ndarray):
-            words.append(argument)
-            kinds.append("integer")
-        elif argument.ndim == 2:
-            words += argument.ctypes.data, argument.strides[0] // 8
-            kinds.append("batch")
-        else:
-            words.append(argument.ctypes.data)
-            kinds.append("numbers" if argument.dtype == float else "integers")
-    key = kernel, options, lanes, tuple(kinds)
-    if key not in _compiled:
+    key = kernel, options, lanes
+    compiled = _compiled.get(key)
+    if compiled is None:
         with _compiling:
-            if key not in _compiled:
-                _compiled[key] = _compile(*key)
-    _compiled[key].ctypes((ctypes.c_int64 * len(words))(*words))
+            compiled = _compiled[key] = _compiled.get(key) or _compile(*key, arguments)
+    compiled(arguments)
 
 
 def _compile(
-    kernel: Callable[..., None], options: tuple[Hashable, ...], lanes: int, kinds: tuple[str, ...]
+    kernel: Callable[..., None], options: tuple[Hashable, ...], lanes: int, examples: tuple[Any, ...]
 ) -> Any:
     import numba
     from numba.extending import intrinsic
 
-    signature = numba.void(numba.types.CPointer(numba.int64))
+    kinds = [  # the most general types, so that no later call needs another compilation
+        numba.typeof(example).copy(layout="A", readonly=True)
+        if isinstance(example, np.ndarray)
+        else numba.int64
+        for example in examples
+    ]
+    signature = numba.void(numba.types.Tuple(kinds))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         code = Code(builder, lanes)
-        kernel(code, *options, *_unpack(Pointer(code, arguments[0]), kinds))
+        wrapped = [
+            _wrap(code, context, kind, builder.extract_value(arguments[0], i)) for i, kind in enumerate(kinds)
+        ]
+        kernel(code, *options, *wrapped)
         return context.get_dummy_value()
 
-    body = intrinsic(lambda context, words: (signature, emit))
+    body = intrinsic(lambda context, arguments: (signature, emit))
     entry = types.FunctionType(_entry.__code__, {"__name__": __name__, "_body": body})
     # numba names its cache files after the function, and notices changes in this file alone. A name that
     # covers all that shapes the code keeps versions and processors from ever writing to the same file.
-    recipe = repr((kernel.__module__, options, lanes, kinds, _target(), numba.__version__, _sources()))
+    recipe = repr((kernel.__module__, options, lanes, _target(), numba.__version__, _sources()))
     entry.__qualname__ = f"{kernel.__name__}_{hashlib.sha256(recipe.encode()).hexdigest()[:16]}"
+    jit = partial(numba.njit, signature, nogil=True, no_cfunc_wrapper=True)
     try:
-        return numba.cfunc(signature, cache=True)(entry)
+        return jit(cache=True)(entry)
     except Exception:  # no writable folder, a full disk or a damaged file; any other error comes again
-        return numba.cfunc(signature)(entry)
+        return jit()(entry)
 
 
-def _entry(words: Any) -> None:
-    _body(words)  # type: ignore[name-defined]  # noqa: F821  (each copy of this function gets its own)
+def _entry(arguments: Any) -> None:
+    _body(arguments)  # type: ignore[name-defined]  # noqa: F821  (each copy of this function gets its own)
 
 
-def _unpack(words: Pointer, kinds: tuple[str, ...]) -> list[Any]:
-    code = words.code
-    items = {"vectors": code.vector, "numbers": DOUBLE, "batch": DOUBLE, "integers": INTEGER}
-    stream = iter(words.read(len(kinds) + kinds.count("batch")))
-    arguments: list[Any] = []
-    for kind in kinds:
-        word = next(stream)
-        if kind == "integer":
-            arguments.append(word)
-        else:
-            pointer = Pointer(code, code.builder.inttoptr(word.raw, items[kind].as_pointer()))
-            arguments.append(Batch(pointer, next(stream)) if kind == "batch" else pointer)
-    return arguments
+def _wrap(code: Code, context: Any, kind: Any, raw: Any) -> Value | Pointer | Batch:
+    """An argument of the numba type `kind`, as the kernel sees it."""
+    if raw.type == INTEGER:
+        return Value(code, raw)
+    builder, array = code.builder, context.make_array(kind)(context, code.builder, raw)
+    start = Pointer(code, array.data)
+    if kind.ndim == 2:
+        return Batch(start, Value(code, builder.extract_value(array.strides, 0)) // 8)
+    if kind.dtype.bitwidth == 8:
+        start += (0 - Value(code, builder.ptrtoint(start.raw, INTEGER))) & (ALIGNMENT - 1)
+        return Pointer(code, builder.bitcast(start.raw, code.vector.as_pointer()))
+    return start
 
 
 @cache

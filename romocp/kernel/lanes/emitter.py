@@ -126,6 +126,15 @@ class Batch:
     def __setitem__(self, place: tuple[Value | int, Value], item: Value) -> None:
         self._vector(*place)[0] = item
 
+    def prefetch(self, row: Value, sample: Value) -> None:
+        """Start to fetch a vector into the second-level cache. It may lie outside the matrix."""
+        builder, word, address = self.numbers.code.builder, ir.IntType(32), ir.IntType(8).as_pointer()
+        signature = ir.FunctionType(ir.VoidType(), [address, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", (), signature)
+        builder.call(
+            function, [builder.bitcast(self._vector(row, sample).raw, address), *map(word, (0, 2, 1))]
+        )
+
     def _vector(self, row: Value | int, sample: Value) -> Pointer:
         code, start = self.numbers.code, self.numbers + (row * self.stride + sample)
         return Pointer(code, code.builder.bitcast(start.raw, code.vector.as_pointer()))

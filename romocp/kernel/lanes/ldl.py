@@ -18,7 +18,7 @@ from romocp.arrays import Array, Indices
 from romocp.kernel.lanes import compiler
 from romocp.kernel.lanes.cells import Block, Cell, Complex
 from romocp.kernel.lanes.checks import is_regular, is_stable
-from romocp.kernel.lanes.compiler import Scratch, as_batch, run
+from romocp.kernel.lanes.compiler import as_batch, results, run, scratch
 from romocp.kernel.lanes.emitter import Batch, Code, Pointer, Value, Variable, magnitude
 from romocp.kernel.lapack import probe
 
@@ -45,14 +45,24 @@ class PackedSaddle:
         samples, tiles = len(balance), self.size // self.tile + 1
         rows, width = tiles * self.tile, self.cell.width
         inputs = [as_batch(array, self.lanes) for array in (coefficients, balance[None], scale[None])]
-        solutions, trusted = (np.empty((count, inputs[0].shape[1])) for count in (2 * self.size, 1))
+        padded = max(samples, self.lanes)
+        solutions, trusted = results(2 * self.size, padded), np.empty((1, padded))
         run(
             _solve,
             (self.cell, self.tile),
             self.lanes,
-            *(solutions.shape[1], self.order, self.loads, self.probes, *inputs, solutions, trusted),
-            *(self.size, self.ends, self.entries, Scratch(len(self.order)), Scratch(2 * rows)),
-            *(Scratch(rows * count * width) for count in (1, self.tile, (rows + self.tile) // 2 + 1)),
+            *(padded, self.order, self.loads, self.probes, *inputs, solutions, trusted),
+            *(
+                self.size,
+                self.ends,
+                self.entries,
+                scratch(len(self.order), self.lanes),
+                scratch(2 * rows, self.lanes),
+            ),
+            *(
+                scratch(rows * count * width, self.lanes)
+                for count in (1, self.tile, (rows + self.tile) // 2 + 1)
+            ),
         )
         return solutions[:, :samples], trusted[0, :samples] > 0
 
@@ -63,6 +73,7 @@ def pack(blocks: list[Array], spans: list[slice], is_complex: bool) -> PackedSad
     n, processor = a.shape[1], compiler.host()
     c, d = probe(2 * n).reshape(2, n)
     cell: Complex | Block
+    parts: tuple[int, ...]
     if is_complex:
         m, a = (m + m.mT) / 2, (a + a.mT) / 2
         cell, parts, components, loads = Complex(), (1, 0, 4, 3), [[a], [m]], (f, z)
@@ -111,14 +122,16 @@ def _solve(
     size: Value,
     ends: Pointer,
     entries: Pointer,
-    *scratch: Pointer,
+    *memory: Pointer,
 ) -> None:
-    system = _System(code, cell, tile, size, ends.read(len(cell.filled_by) + 3), entries, *scratch)
+    system = _System(code, cell, tile, size, ends.read(len(cell.filled_by) + 3), entries, *memory)
     with code.groups(samples) as sample:
         with code.loop(0, system.ends[-1]) as term:
             system.coefficients[term] = coefficients[order[term], sample]
         load = system.assemble_load(loads)
         inverse_pivots = system.factor()
+        with code.loop(0, 2 * size) as i:
+            solutions.prefetch(i, sample)
         system.substitute()
 
         solution, unbalance = Variable(code.zero), 1 / balance[0, sample]
@@ -269,7 +282,8 @@ class _System:
 
             for c in reversed(range(t - 1)):
                 known[c] = eliminate(known[c], row + c, range(t - 1, c, -1))
-            with code.loop(self.first, row) as k:
+            with code.loop(0, row - self.first) as step:  # backwards, so that L is read in one sweep
+                k = row - 1 - step
                 eliminate((self.x + 2 * k).read(2), k, range(t - 1, -1, -1))
 
     def residual(self, probes: Pointer) -> Value:

@@ -15,7 +15,7 @@ import numpy as np
 from romocp.arrays import Array, Indices
 from romocp.kernel.lanes import compiler
 from romocp.kernel.lanes.checks import is_regular, is_stable
-from romocp.kernel.lanes.compiler import Processor, Scratch, as_batch, run
+from romocp.kernel.lanes.compiler import Processor, as_batch, results, run, scratch
 from romocp.kernel.lanes.emitter import Batch, Code, Pointer, Value, Variable
 from romocp.kernel.lapack import probe
 from romocp.kernel.terms import Terms
@@ -35,7 +35,14 @@ class PackedSquare:
     def solve(self, weights: Array) -> tuple[Array, Array]:
         """The (m, n, S) solutions, and which samples can be trusted."""
         coefficients, count = as_batch(weights[self.rows], self.processor.lanes), len(self.rows)
-        source = coefficients, self.operator_terms, count, self.operator, self.loads, Scratch(count)
+        source = (
+            coefficients,
+            self.operator_terms,
+            count,
+            self.operator,
+            self.loads,
+            scratch(count, self.processor.lanes),
+        )
         return _launch(_solve_terms, self.processor, *self.shape, weights.shape[1], *source)
 
 
@@ -72,9 +79,9 @@ def _launch(
     t, padded = _tile(processor), max(samples, processor.lanes)
     rows = n + -n % t
     columns = rows + (m // t + 1) * t
-    solutions, trusted = np.empty((m * n, padded)), np.empty((1, padded))
-    scratch = Scratch(rows * (columns | 1)), Scratch(columns)
-    system = n, m, rows, columns, columns | 1, probe(n), *scratch, solutions, trusted
+    solutions, trusted = results(m * n, padded), np.empty((1, padded))
+    memory = scratch(rows * (columns | 1), processor.lanes), scratch(columns, processor.lanes)
+    system = n, m, rows, columns, columns | 1, probe(n), *memory, solutions, trusted
     run(kernel, (t,), processor.lanes, padded, *system, *source)
     return solutions.reshape(m, n, padded)[..., :samples], trusted[0, :samples] > 0
 

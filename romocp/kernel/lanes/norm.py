@@ -13,7 +13,7 @@ import numpy as np
 
 from romocp.arrays import Array, Indices
 from romocp.kernel.lanes import compiler
-from romocp.kernel.lanes.compiler import Scratch, as_batch, run
+from romocp.kernel.lanes.compiler import as_batch, run, scratch
 from romocp.kernel.lanes.emitter import Batch, Code, Pointer, Value
 
 TILE_ROWS = 6
@@ -27,6 +27,7 @@ class PackedNorm:
 
     lanes: int
     vectors: int  # in a panel
+    needs: tuple[int, int]  # the fewest rows that the weights and x may have
     entries: Array  # by tile, column and row
     starts: Indices  # the first column of each tile
     weights: Indices  # the rows of the weights that are used
@@ -35,7 +36,7 @@ class PackedNorm:
 
     def at(self, weights: Array, x: Array) -> Array:
         samples, tiles, width = weights.shape[1], len(self.starts), len(self.pairs) // 2
-        if x.shape[1] != samples or self.weights[-1] >= len(weights) or (self.coefficients >= len(x)).any():
+        if x.shape[1] != samples or len(weights) < self.needs[0] or len(x) < self.needs[1]:
             raise IndexError(f"Weights {weights.shape} and coefficients {x.shape} do not fit this norm.")
         weights, x = as_batch(weights, self.lanes), as_batch(x, self.lanes)
         norms = np.empty((1, weights.shape[1]))
@@ -49,7 +50,7 @@ class PackedNorm:
             self.lanes,
             *(norms.shape[1], panels, tiles, width, self.entries, self.starts, self.pairs),
             *(weights, self.weights, len(self.weights), x, self.coefficients, len(self.coefficients), norms),
-            *(Scratch(count * panels * self.vectors) for count in counts),
+            *(scratch(count * panels * self.vectors, self.lanes) for count in counts),
         )
         return norms[0, :samples]
 
@@ -67,9 +68,9 @@ def pack(factor: Array, weights: Indices, coefficients: Indices) -> PackedNorm:
     second = np.where(coefficients < 0, len(used_coefficients), used_coefficients.searchsorted(coefficients))
     pairs = np.column_stack((used_weights.searchsorted(weights), len(used_weights) + second))
     indices = is_used.argmax(axis=1), used_weights, used_coefficients, pairs.ravel()
-    vectors = processor.registers // 8
+    vectors, needs = processor.registers // 8, (int(weights.max()) + 1, int(coefficients.max()) + 1)
     return PackedNorm(
-        processor.lanes, vectors, entries.ravel(), *(array.astype(np.int64) for array in indices)
+        processor.lanes, vectors, needs, entries.ravel(), *(array.astype(np.int64) for array in indices)
     )
 
 
@@ -108,6 +109,8 @@ def _norms(
             with code.loop(0, count) as i:
                 row = rows[i]
                 (target + i * vectors).write([batch[row, column] for column in columns])
+                for column in columns:
+                    batch.prefetch(row, column + most_panels * panel_samples)
             target += count * vectors
         target.write([code.one] * vectors)
         (squares + panel * vectors).write([code.zero] * vectors)
