@@ -77,11 +77,11 @@ def solve_stack(matrices: Array, loads: Array) -> Array:
 
 def _is_singular(matrix: Array) -> bool:
     """Whether the matrix is singular to working precision, whatever the units of its rows and columns."""
-    with np.errstate(all="ignore"):
-        for _ in range(8):  # Ruiz's equilibration: each pass halves the spread of the exponents
-            magnitudes = np.abs(matrix)
-            matrix = matrix / np.sqrt(magnitudes.max(axis=1))[:, None] / np.sqrt(magnitudes.max(axis=0))
-    if not np.isfinite(matrix).all():
+    magnitudes = np.abs(matrix)
+    if not (np.isfinite(magnitudes).all() and magnitudes.any(axis=0).all() and magnitudes.any(axis=1).all()):
         return True
+    for _ in range(8):  # Ruiz's equilibration: each pass halves the spread of the exponents
+        matrix = matrix / np.sqrt(magnitudes.max(axis=1))[:, None] / np.sqrt(magnitudes.max(axis=0))
+        magnitudes = np.abs(matrix)
     values = np.linalg.svd(matrix, compute_uv=False)
     return bool(values[-1] <= 4 * np.finfo(float).eps * values[0])

@@ -13,6 +13,8 @@ from romocp.kernel.lapack import CHUNK_NUMBERS, chunks
 if TYPE_CHECKING:
     from romocp.kernel.lanes.norm import PackedNorm
 
+BAND_ROWS = 128
+
 _ONE = np.ones(1)
 
 
@@ -21,7 +23,7 @@ class ProductNorm:
     """The Euclidean norm of `factor @ v`, where `v[j] = weights[self.weights[j]] * x[self.coefficients[j]]`.
 
     The coefficient -1 stands for the number 1. `factor` is best upper triangular or trapezoidal: the
-    compiled kernel skips the zeros with which its rows begin.
+    zeros with which its rows begin are skipped.
     """
 
     factor: Array
@@ -32,18 +34,29 @@ class ProductNorm:
         """The (S,) norms for the (n, S) coefficients `x`."""
         rows, coefficients = self._indices
         if weights.ndim == 1:
-            image = self.factor.dot(weights[rows] * np.concatenate((x, _ONE))[coefficients])
-            return np.float64(math.sqrt(image.dot(image)))  # type: ignore[return-value]
+            products, total = weights[rows] * np.concatenate((x, _ONE))[coefficients], 0.0
+            for start, band in self._bands:
+                image = band.dot(products[start:])
+                total += image.dot(image)
+            return np.float64(math.sqrt(total))  # type: ignore[return-value]
         if fast and self.factor.size:
             return self._packed.at(weights, x)
-        norms = np.empty(weights.shape[1])
+        norms = np.zeros(weights.shape[1])
         # A wide factor is read once for each chunk, so its chunks must not get too short.
         for chunk in chunks(len(norms), min(len(rows), CHUNK_NUMBERS // 128)):
             products = weights[rows, chunk]
             products *= np.vstack((x[:, chunk], np.ones(products.shape[1])))[coefficients]
-            image = self.factor @ products
-            norms[chunk] = np.einsum("is,is->s", image, image)
+            for start, band in self._bands:
+                image = band @ products[start:]
+                norms[chunk] += np.einsum("is,is->s", image, image)
         return np.sqrt(norms, out=norms)
+
+    @cached_property
+    def _bands(self) -> list[tuple[int, Array]]:
+        """Runs of rows of the factor, each with the first of its columns that is not zero."""
+        bands = [self.factor[row : row + BAND_ROWS] for row in range(0, len(self.factor), BAND_ROWS)]
+        starts = [int(np.append(band.any(axis=0), True).argmax()) for band in bands]
+        return [(start, np.array(band[:, start:], float)) for start, band in zip(starts, bands, strict=True)]
 
     @cached_property
     def _packed(self) -> "PackedNorm":

@@ -14,7 +14,8 @@ class Terms:
     """The sum over q of `weights[self.weights[q]] * self.blocks[q]`.
 
     Throughout this package the argument `weights` is a (T, S) array for S samples, or a (T,) array for
-    one, whose results then have no sample axis. Its row 0 is always 1.
+    one, whose results then have no sample axis. Its row 0 is always 1. An empty sum still
+    needs the shape of its blocks, as in `np.zeros((0, n, n))`.
     """
 
     weights: Indices

@@ -20,8 +20,9 @@ class Complex:
     filled_by = ((0,), (1,))
     """The components to which the terms of A and of M contribute."""
 
-    def tile(self, registers: int) -> int:
-        return 3 if registers >= 32 else 2
+    def tile(self, registers: int) -> tuple[int, int]:
+        """The side of a tile, and how many of its columns fit the registers at once."""
+        return (3, 3) if registers >= 32 else (2, 2)
 
     def transposed(self, u: Cell) -> Cell:
         return u
@@ -47,8 +48,9 @@ class Block:
     filled_by = ((0,), (1, 2), (3,))
     """The components to which the terms of M, of A and of G contribute."""
 
-    def tile(self, registers: int) -> int:
-        return 2 if registers >= 32 else 1
+    def tile(self, registers: int) -> tuple[int, int]:
+        """The side of a tile, and how many of its columns fit the registers at once."""
+        return (2, 2) if registers >= 32 else (2, 1)
 
     def transposed(self, u: Cell) -> Cell:
         return [u[0], u[2], u[1], u[3]]

@@ -33,6 +33,7 @@ class PackedSaddle:
     cell: Complex | Block
     lanes: int
     tile: int
+    at_once: int
     size: int
     order: Indices  # the coefficient of each term
     ends: Indices  # where each group of terms starts, and where the last one ends
@@ -49,7 +50,7 @@ class PackedSaddle:
         solutions, trusted = results(2 * self.size, padded), np.empty((1, padded))
         run(
             _solve,
-            (self.cell, self.tile),
+            (self.cell, self.tile, self.at_once),
             self.lanes,
             *(padded, self.order, self.loads, self.probes, *inputs, solutions, trusted),
             *(
@@ -83,7 +84,7 @@ def pack(blocks: list[Array], spans: list[slice], is_complex: bool) -> PackedSad
         cell, parts, components, loads = Block(), (0, 1, 2, 3, 4), [[m], [a.mT, a], [-g]], (z, f)
         probes = [(c @ m, 0 * c @ m), (d @ a, a @ c), (0 * d @ g, -d @ g)]
 
-    tile = cell.tile(processor.registers)
+    tile, at_once = cell.tile(processor.registers)
     tiles = n // tile + 1
     rows = tiles * tile
     stacked = np.concatenate([np.stack(group, axis=1).reshape(-1, n, n) for group in components])
@@ -95,6 +96,7 @@ def pack(blocks: list[Array], spans: list[slice], is_complex: bool) -> PackedSad
         cell,
         processor.lanes,
         tile,
+        at_once,
         n,
         order=np.concatenate(groups),
         ends=np.cumsum([0, *map(len, groups)], dtype=np.int64),
@@ -110,6 +112,7 @@ def _solve(
     code: Code,
     cell: Complex | Block,
     tile: int,
+    at_once: int,
     samples: Value,
     order: Pointer,
     loads: Pointer,
@@ -124,14 +127,12 @@ def _solve(
     entries: Pointer,
     *memory: Pointer,
 ) -> None:
-    system = _System(code, cell, tile, size, ends.read(len(cell.filled_by) + 3), entries, *memory)
+    system = _System(code, cell, tile, at_once, size, ends.read(len(cell.filled_by) + 3), entries, *memory)
     with code.groups(samples) as sample:
         with code.loop(0, system.ends[-1]) as term:
             system.coefficients[term] = coefficients[order[term], sample]
         load = system.assemble_load(loads)
         inverse_pivots = system.factor()
-        with code.loop(0, 2 * size) as i:
-            solutions.prefetch(i, sample)
         system.substitute()
 
         solution, unbalance = Variable(code.zero), 1 / balance[0, sample]
@@ -155,6 +156,7 @@ class _System:
     code: Code
     cell: Complex | Block
     tile: int
+    at_once: int
     size: Value
     ends: list[Value]
     entries: Pointer
@@ -228,12 +230,11 @@ class _System:
                 sums[t - 1, c][half].value = self.x[2 * (column + c) + half]
 
         above = self._panel(column)
-        with code.loop(self.first, column) as k:
-            left = [self._read(self.scaled, r, k) for r in range(t)]
-            for c in range(t):
-                right = self._read(above, c, k)
-                for r in range(t):
-                    updated = cell.less_product([part.value for part in sums[r, c]], left[r], right)
+        for offset in range(0, t, self.at_once):
+            with code.loop(self.first, column) as k:
+                for r, c in product(range(t), range(offset, offset + self.at_once)):
+                    left, right = self._read(self.scaled, r, k), self._read(above, c, k)
+                    updated = cell.less_product([part.value for part in sums[r, c]], left, right)
                     for part, value in zip(sums[r, c], updated, strict=True):
                         part.value = value
         return {place: [part.value for part in parts] for place, parts in sums.items()}
