@@ -1,0 +1,32 @@
+"""Optimal control of PDEs for millions of parameter values, with error bounds.
+
+The public API is `__all__`. Its names are imported on first use, so `import romocp` is instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from romocp.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from romocp.problem import Problem
+    from romocp.solution import Solution
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Problem": "problem",
+    "Solution": "solution",
+}
+
+__all__ = ["ConvergenceError", "InputError", "Problem", "Solution"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'romocp' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"romocp.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

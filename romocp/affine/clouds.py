@@ -1,0 +1,86 @@
+"""The smallest value over the mesh of a coefficient that is linear in its weights, at a fixed cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from romocp.arrays import Array, Batched
+from romocp.expressions.tree import Expression
+
+_MOST_BOXES = 400
+_GAP = 0.03
+_PROBES = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Boxes that cover the coefficient's terms at every quadrature point.
+
+    At a point the coefficient is `terms @ weights`, a number or the entries of a symmetric tensor (the
+    diagonal first, then 12, 13, 23). Within a box it differs from the centre's by at most
+    `radii @ abs(weights)`, so `lowest` is a proven lower bound for any weights, of any sign.
+    """
+
+    weights: tuple[Expression, ...]
+    centres: Array
+    """Entries x boxes x terms."""
+    radii: Array
+    """Boxes x terms."""
+    rotation: Array | None = None
+    """Applied to the weights first, where they are so correlated that their own axes give wide boxes."""
+
+    def lowest(self, weights: Array) -> Batched:
+        """A lower bound on the value, or the smallest eigenvalue, for the values of `self.weights`."""
+        if self.rotation is not None:
+            weights = self.rotation @ weights
+        return (_smallest_eigenvalue(self.centres @ weights) - self.radii @ abs(weights)).min(axis=0)
+
+
+def cover(weights: tuple[Expression, ...], terms: Array, samples: Array, rotate: bool = False) -> Cloud:
+    """Split boxes around `terms` (entries x points x terms) until `lowest` is sharp for `samples`.
+
+    `samples` holds values of the weights (terms x samples). They decide the sharpness, not the validity.
+    """
+    rotation = None
+    if rotate:
+        rotation = np.linalg.eigh(samples @ samples.T)[1].T
+        terms, samples = terms @ rotation.T, rotation @ samples
+    importance = abs(samples).mean(axis=1)
+    values = _smallest_eigenvalue(terms[:, :: max(1, terms.shape[1] // _PROBES)] @ samples)
+    attained, typical = values.min(axis=0), abs(values).mean(axis=0)
+
+    pending, boxes = [terms], []
+    while pending:
+        for points in pending:
+            low, high = points.min(axis=1), points.max(axis=1)
+            radius = np.sqrt(_multiplicity(len(terms)) @ (high - low) ** 2) / 2
+            floor = _smallest_eigenvalue((low + high) / 2 @ samples) - radius @ abs(samples)
+            attained = np.minimum(attained, _smallest_eigenvalue(points[:, 0] @ samples))
+            boxes.append((points, low, high, radius, floor))
+        wanted = attained - _GAP * abs(attained) - 1e-5 * typical * (attained <= 1e-5 * typical)
+        shortfall = np.array([((wanted - box[4]) / (typical + 1e-300)).max() for box in boxes])
+        loose = [i for i in np.argsort(-shortfall)[: _MOST_BOXES - len(boxes)] if shortfall[i] > 1e-12]
+        pending = []
+        for index in sorted(loose[: 1 + len(boxes) // 4], reverse=True):
+            points, low, high, _, _ = boxes.pop(index)
+            entry, term = np.unravel_index(np.argmax((high - low) * importance), low.shape)
+            middle = (low[entry, term] + high[entry, term]) / 2
+            below = points[entry, :, term] <= (middle if middle < high[entry, term] else low[entry, term])
+            pending += [points[:, below], points[:, ~below]]
+    centres = np.stack([(low + high) / 2 for _, low, high, _, _ in boxes], axis=1)
+    return Cloud(weights, centres, np.array([box[3] for box in boxes]), rotation)
+
+
+def _multiplicity(entries: int) -> Array:
+    """How often each entry stands in the tensor, for the Frobenius norm."""
+    return np.array({1: [1], 3: [1, 1, 2], 6: [1, 1, 1, 2, 2, 2]}[entries], dtype=float)
+
+
+def _smallest_eigenvalue(entries: Array) -> Array:
+    if len(entries) == 1:
+        return entries[0]
+    if len(entries) == 3:
+        first, second, coupling = entries
+        return (first + second) / 2 - np.hypot((first - second) / 2, coupling)
+    tensors = np.moveaxis(np.nan_to_num(entries), 0, -1)[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
+    return np.linalg.eigvalsh(tensors)[..., 0]

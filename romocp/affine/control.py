@@ -1,0 +1,107 @@
+"""The affine system of a linear-quadratic control problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, Generic, TypeVar
+
+from romocp.affine.clouds import Cloud
+from romocp.affine.remainders import Remainder
+from romocp.affine.sums import AffineSum
+from romocp.arrays import Indices, Sparse
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class ControlBlocks(Generic[T]):
+    """The blocks on all nodes, Dirichlet nodes too: affine sums, or their values at one parameter.
+
+    Minimise `weight * (y' observation y / 2 - target' y + offset) + regularization * u' control_mass u / 2`
+    subject to `operator y = source + input u` on the free nodes and `y = dirichlet` on the others.
+    Output i is `(state_outputs y + control_outputs u)[i] / measures[i]`.
+    """
+
+    operator: T
+    source: T
+    dirichlet: T
+    input: T
+    control_mass: T
+    observation: T
+    target: T
+    offset: T
+    state_outputs: T
+    control_outputs: T
+    measures: T
+    regularization: T
+    weight: T
+
+    def map(self, function: Callable[[T], Any]) -> "ControlBlocks[Any]":
+        return ControlBlocks(**{field.name: function(getattr(self, field.name)) for field in fields(self)})
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """The matching term S: semidefinite, with |v'Sw| <= |v|_G |w|_M, for G = B Q^-1 B' and M the observation.
+
+    B is the input and Q the control mass. Where those depend on parameters, it holds at the median.
+    """
+
+    matrix: Sparse
+    over_observation: float = 0.0
+    """S >= this times M."""
+    over_control: float = 0.0
+    """S >= this times G."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether S = M = G."""
+        return self.over_observation == self.over_control == 1
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What does not depend on the parameters."""
+
+    free: Indices
+    """The nodes without a Dirichlet value."""
+    norm: Sparse
+    """The state's L2 inner product over the whole domain, at the median parameter."""
+    controls: str
+    """"nodal", "cellwise", "actuators", or "general" for blocks from another code."""
+    response: Sparse | None
+    """The sparse matrix Q^-1 B', where there is one that holds for every parameter."""
+    overlap: Overlap | None
+    observes_all: bool
+    """Whether the observation is the state's L2 inner product."""
+    outputs: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A share of the operator's symmetric part, which is at least `ratio.lowest(...) * matrix`.
+
+    The matrix is semidefinite. The `definite` parts add up to the energy norm; the others count only
+    where their ratio is negative. The first part of a system is its diffusion.
+    """
+
+    matrix: Sparse
+    ratio: Cloud
+    definite: bool
+
+
+@dataclass(frozen=True, eq=False)
+class AffineControl:
+    """The affine blocks, and what the error bound must know about them."""
+
+    blocks: ControlBlocks[AffineSum]
+    layout: Layout
+    parts: tuple[Part, ...]
+    indefinite: AffineSum | None = None
+    """The terms of the operator, such as convection, that `parts` does not account for."""
+    remainders: tuple[Remainder, ...] = ()
+    shrinkage: tuple[Cloud, ...] = ()
+    """On a moving domain: the ratios of the measures of volume and boundary to those at the median."""
+    growth: tuple[Cloud, ...] = ()
+    """The same ratios, negated."""
+    points: AffineSum | None = None
+    """On a moving domain: the nodes' coordinates."""

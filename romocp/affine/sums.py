@@ -1,0 +1,53 @@
+"""Sums of (weight expression, block)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from romocp.description.parameters import Values
+from romocp.expressions.tree import ONE, Expression, evaluate
+
+
+@dataclass(frozen=True, eq=False)
+class AffineSum:
+    """The sum of `weights[q] * blocks[q]`: sparse matrices, arrays or numbers. It has at least one term."""
+
+    weights: tuple[Expression, ...]
+    blocks: tuple[Any, ...]
+
+    @staticmethod
+    def of(terms: Iterable[tuple[Expression, Any]], zero: Any = 0.0) -> AffineSum:
+        """The terms, with equal weights merged and constant weights moved into one block."""
+        merged: dict[Expression, Any] = {}
+        for weight, block in terms:
+            if weight.operation == "number" and weight is not ONE:
+                weight, block = ONE, weight.value * block
+            merged[weight] = merged[weight] + block if weight in merged else block
+        merged = merged or {ONE: zero}
+        return AffineSum(tuple(merged), tuple(merged.values()))
+
+    def __iter__(self) -> Iterator[tuple[Expression, Any]]:
+        return zip(self.weights, self.blocks, strict=True)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def at(self, values: Values) -> Any:
+        first, *rest = (b if w is ONE else float(evaluate(w, values)) * b for w, b in self)
+        return sum(rest, first)
+
+    def map(self, function: Callable[[Any], Any]) -> AffineSum:
+        """A linear function applied to the sum."""
+        return AffineSum(self.weights, tuple(map(function, self.blocks)))
+
+    def times(self, other: AffineSum, product: Callable[[Any, Any], Any]) -> AffineSum:
+        """A bilinear function of two sums."""
+        return AffineSum.of((v * w, product(a, b)) for v, a in self for w, b in other)
+
+    def __add__(self, other: AffineSum) -> AffineSum:
+        return AffineSum.of([*self, *other])
+
+    def __sub__(self, other: AffineSum) -> AffineSum:
+        return self + other.map(lambda block: -block)

@@ -1,0 +1,117 @@
+"""Checking plain tables against the schema, with messages written for people."""
+
+import os
+import typing
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ValidationError
+
+from romocp.description.schema import Table, Tables
+from romocp.errors import InputError, suggest
+
+T = TypeVar("T", bound=BaseModel)
+
+_WORDING = {
+    "dict_type": "must be a table of names and values",
+    "model_type": "must be a table of keys and values",
+    "list_type": "must be a list in square brackets",
+    "string_type": "must be text in quotes",
+    "bool_type": "must be true or false",
+    "bool_parsing": "must be true or false",
+    "too_short": "must not be empty",
+}
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy made only of what TOML can hold, from tuples, paths and NumPy values too."""
+    if depth > 20:
+        raise InputError("The problem's tables nest too deeply. Compare them with `romocp example channels`.")
+    if isinstance(value, Mapping):
+        return {str(key).strip(): plain(item, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [plain(item, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def checked(tables: Any, schema: type[T], outer: Sequence[str] = ()) -> T:
+    """The tables as an instance of the schema. Keys may be in any letter case."""
+    try:
+        return schema.model_validate(_respelled(tables, schema, tuple(outer)))
+    except ValidationError as failure:
+        faults = [_message((*outer, *error["loc"]), error) for error in failure.errors()[:5]]
+        raise InputError("\n".join(faults)) from None
+
+
+def one_of(table: BaseModel, keys: Sequence[str], place: str) -> str:
+    """The one key among `keys` that the table sets."""
+    given = [key for key in keys if getattr(table, key) is not None]
+    if len(given) != 1:
+        found = f"it has {' and '.join(given)}" if given else "it has none"
+        raise InputError(f"{place}: give exactly one of {', '.join(keys)}; {found}.")
+    return given[0]
+
+
+def refuse(table: BaseModel | None, keys: Iterable[str], place: str, reason: str) -> None:
+    """Refuse keys that would otherwise be ignored in silence."""
+    for key in keys:
+        if table is not None and key in table.model_fields_set:
+            raise InputError(f"{f'{place} {key}' if place else f'[{key}]'}: {reason}")
+
+
+def _place(location: Sequence[Any]) -> str:
+    if not location:
+        return "The problem"
+    rest = "".join(f", entry {part + 1}" if isinstance(part, int) else f" {part}" for part in location[1:])
+    return "title" if location[0] == "title" else f"[{location[0]}]{rest}"
+
+
+def _message(location: Sequence[Any], error: Mapping[str, Any]) -> str:
+    if error["type"] == "missing":
+        return f"{_place(location[:-1])}: the key '{location[-1]}' is missing. Add it."
+    wording = _WORDING.get(error["type"]) or (
+        error["msg"].removeprefix("Value error, ").replace("Input should be", "must be")
+    )
+    return f"{_place(location)}: {wording}; found {repr(error['input'])[:60]}."
+
+
+def _tables_in(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [table for argument in typing.get_args(annotation) for table in _tables_in(argument)]
+
+
+def _respelled(value: Any, schema: type[BaseModel], location: tuple[str, ...]) -> Any:
+    """The table with the schema's spelling of its keys. An unknown key is refused."""
+    if not isinstance(value, dict):
+        return value
+    spelling = {key.lower(): key for key in schema.model_fields}
+    result = {}
+    for written, item in value.items():
+        key = spelling.get(written.lower(), written.lower())
+        if key in result:
+            raise InputError(f"{_place((*location, key))}: given twice, in different letter case. Keep one.")
+        if key not in schema.model_fields:
+            if schema.model_config.get("extra") != "allow":
+                raise InputError(_unknown(written, schema, location))
+        elif inner := _tables_in(annotation := schema.model_fields[key].annotation):
+            if typing.get_origin(annotation) is dict and isinstance(item, dict):
+                item = {name: _respelled(v, inner[0], (*location, key, name)) for name, v in item.items()}
+            else:
+                item = _respelled(item, inner[0], (*location, key))
+        result[key] = item
+    return result
+
+
+def _unknown(key: str, schema: type[BaseModel], location: tuple[str, ...]) -> str:
+    homes = [
+        f"[{name}]"
+        for name, field in Tables.model_fields.items()
+        if any(issubclass(t, Table) and key in t.model_fields for t in _tables_in(field.annotation))
+    ]
+    elsewhere = f" '{key}' is a key of {' and '.join(homes)}." if homes else ""
+    fault = f"{_place(location)}: unknown key '{key}'" if location else f"Unknown table [{key}]"
+    return f"{fault}. {suggest(key, schema.model_fields)}{elsewhere}"

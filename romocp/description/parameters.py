@@ -1,0 +1,207 @@
+"""Parameters, their distributions, and the checks on values given for them."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.errors import InputError, suggest
+
+Values = Mapping[str, float]
+"""One sample: a number for each parameter."""
+
+Columns = Mapping[str, Array]
+"""A batch: an array for each name, all of one length."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A distribution on [low, high]. `shape` is (mean, sd), (mu, sigma) or (p, q), where it has one."""
+
+    name: str
+    distribution: str
+    low: float
+    high: float
+    shape: tuple[float, ...] = ()
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.distribution in ("loguniform", "lognormal")
+
+    @property
+    def has_tails(self) -> bool:
+        """Whether the ends of the range are rare."""
+        return self.distribution in ("normal", "lognormal")
+
+    def spread(self, unit: Array) -> Array:
+        """Map [0, 1] evenly on the range (on its logarithm, for the logarithmic kinds)."""
+        low, high = self._ends
+        return self._from_scale(low + (high - low) * unit, unit)
+
+    def quantile(self, unit: Array) -> Array:
+        """Map [0, 1] on the range, so that uniform numbers take this distribution."""
+        if not self.shape:
+            return self.spread(unit)
+        from scipy import special
+
+        if self.distribution == "beta":
+            return self.spread(special.betaincinv(*self.shape, unit))
+        centre, width = self.shape
+        if sum(self._ends) > 2 * centre:  # probabilities are accurate in the lower tail only: mirror
+            width = -width
+        first, last = (special.ndtr((end - centre) / width) for end in self._ends)
+        return self._from_scale(centre + width * special.ndtri(first + (last - first) * unit), unit)
+
+    @cached_property
+    def median(self) -> float:
+        if self.distribution == "loguniform":
+            return math.sqrt(self.low) * math.sqrt(self.high)
+        return float(self.quantile(np.array(0.5)))
+
+    @property
+    def _ends(self) -> tuple[float, float]:
+        return (math.log(self.low), math.log(self.high)) if self.logarithmic else (self.low, self.high)
+
+    def _from_scale(self, scaled: Array, unit: Array) -> Array:
+        values = np.clip(np.exp(scaled) if self.logarithmic else scaled, self.low, self.high)
+        return np.where(unit == 0, self.low, np.where(unit == 1, self.high, values))
+
+    def __str__(self) -> str:
+        shape = f"({', '.join(f'{v:g}' for v in self.shape)})" if self.shape else ""
+        return f"{self.distribution}{shape} on [{self.low:g}, {self.high:g}]"
+
+
+@dataclass(frozen=True)
+class ParameterSpace:
+    """Independent parameters, in the order of the problem file, and the file's named constants."""
+
+    parameters: tuple[Parameter, ...]
+    constants: dict[str, float]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @cached_property
+    def by_name(self) -> tuple[Parameter, ...]:
+        """The parameters in the order that random numbers are dealt to them, whatever the file's order."""
+        return tuple(sorted(self.parameters, key=lambda parameter: parameter.name))
+
+    @property
+    def median(self) -> dict[str, float]:
+        return {parameter.name: parameter.median for parameter in self.parameters}
+
+    def __len__(self) -> int:
+        return len(self.parameters)
+
+    def quantiles(self, unit: Array) -> dict[str, Array]:
+        """Samples of the distributions from uniform numbers (parameters `by_name` x samples)."""
+        drawn = {p.name: p.quantile(row) for p, row in zip(self.by_name, unit, strict=True)}
+        return {name: drawn[name] for name in self.names}
+
+    def sample(self, given: Mapping[str, Any] | None, extrapolate: bool = False) -> dict[str, float]:
+        """One checked sample. Parameters that are not given take their median."""
+        given = self._known(given)
+        values = {}
+        for parameter in self.parameters:
+            raw = given[parameter.name] if parameter.name in given else parameter.median
+            try:
+                values[parameter.name] = value = float(raw)
+            except (TypeError, ValueError):
+                raise InputError(
+                    f"Parameter '{parameter.name}' must be one number; found {repr(raw)[:60]}. "
+                    "Use a model's evaluate for many values."
+                ) from None
+            if not parameter.low <= value <= parameter.high:
+                _check_range(parameter, np.array([value]), extrapolate)
+        return values
+
+    def batch(
+        self, given: Mapping[str, Any] | None, extrapolate: bool = False
+    ) -> tuple[dict[str, Array], int]:
+        """Checked columns and their length. A number, or a missing parameter's median, fills its column."""
+        given = self._known(given)
+        columns = {}
+        for parameter in self.parameters:
+            raw = given[parameter.name] if parameter.name in given else parameter.median
+            try:
+                column = np.asarray(raw)
+                column = np.asarray(None if np.iscomplexobj(column) else column, dtype=float)
+            except (TypeError, ValueError) as fault:
+                raise InputError(f"Parameter '{parameter.name}' must hold numbers: {fault}.") from None
+            if column.ndim > 1:
+                raise InputError(
+                    f"Parameter '{parameter.name}' has shape {column.shape}. Flatten it with ravel()."
+                )
+            if column.size and not parameter.low <= column.min() <= column.max() <= parameter.high:
+                _check_range(parameter, column.reshape(-1), extrapolate)
+            columns[parameter.name] = column
+        lengths = {name: len(column) for name, column in columns.items() if column.ndim}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(
+                f"The parameters differ in length ({listed}). Give each a value for every sample."
+            )
+        count = max(lengths.values(), default=1)
+        return {name: c if c.ndim else np.full(count, c) for name, c in columns.items()}, count
+
+    def require_known(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name in self.constants:
+                raise InputError(
+                    f"'{name}' is the constant {self.constants[name]:g}. To vary it, give it a range in "
+                    f"[parameters], such as {name} = {{ uniform = [a, b] }}."
+                )
+            if name not in self.names:
+                raise InputError(f"Unknown parameter '{name}'. {suggest(str(name), self.names)}")
+
+    def _known(self, given: Mapping[str, Any] | None) -> Mapping[str, Any]:
+        if given is None:
+            return {}
+        if not hasattr(given, "keys"):
+            example = self.names[0] if self.names else "name"
+            raise InputError(f"Give the parameters by name, as in {{'{example}': value}}.")
+        self.require_known(given.keys())
+        return given
+
+
+def _check_range(parameter: Parameter, column: Array, extrapolate: bool) -> None:
+    slack = 1e-12 * abs(parameter.low), 1e-12 * abs(parameter.high)
+    wrong = ~np.isfinite(column)
+    fault = "is not a finite number. Correct it or leave the sample out."
+    if not wrong.any() and not extrapolate:
+        wrong = (column < parameter.low - slack[0]) | (column > parameter.high + slack[1])
+        fault = (
+            f"lies outside the trained range [{parameter.low:g}, {parameter.high:g}]. Widen the range in "
+            "[parameters] and build again, or allow it with --extrapolate (extrapolate=True)."
+        )
+    if wrong.any():
+        index = int(np.argmax(wrong))
+        where = f" (sample {index + 1})" if len(column) > 1 else ""
+        raise InputError(f"Parameter {parameter.name} = {column[index]:.10g}{where} {fault}")
+
+
+def describe(values: Values) -> str:
+    """A sample in a message."""
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items()) or "no parameters"
+
+
+def row(columns: Columns, index: int) -> dict[str, float]:
+    return {name: float(column[index]) for name, column in columns.items()}
+
+
+def rows(columns: Columns, selection: Any) -> dict[str, Array]:
+    return {name: column[selection] for name, column in columns.items()}
+
+
+def joined(*batches: Columns) -> dict[str, Array]:
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+
+
+def length(columns: Columns) -> int:
+    """The number of samples. A problem without parameters has one."""
+    return len(next(iter(columns.values()))) if columns else 1

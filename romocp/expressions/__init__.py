@@ -1,0 +1,1 @@
+"""Expression trees: parsed from text, evaluated on arrays and intervals, and separated."""

@@ -1,0 +1,143 @@
+"""From text to an expression tree, by precedence climbing. Nothing is ever passed to `eval`."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from typing import NoReturn
+
+from romocp import limits
+from romocp.errors import InputError, suggest
+from romocp.expressions.operations import FUNCTIONS, OPERATIONS
+from romocp.expressions.tree import Expression, apply, number
+
+RESERVED = (*FUNCTIONS, "and", "or", "not", "pi", "x", "y", "z", "t")
+
+_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_COMPARISONS: dict[str, Callable[[Expression, Expression], Expression]] = {
+    "<": partial(apply, "<"),
+    "<=": partial(apply, "<="),
+    ">": lambda a, b: apply("<", b, a),
+    ">=": lambda a, b: apply("<=", b, a),
+    "==": partial(apply, "=="),
+    "!=": lambda a, b: apply("not", apply("==", a, b)),
+}
+_NOT, _COMPARE, _SIGN, _POWER = 3, 4, 7, 8
+_BINDING = {"or": 1, "and": 2, "+": 5, "-": 5, "*": 6, "/": 6, "**": _POWER, "^": _POWER}
+_BINDING |= dict.fromkeys(_COMPARISONS, _COMPARE)
+_HINTS = {
+    "=": "Write == to compare.",
+    "&": "Write 'and'.",
+    "|": "Write 'or', or abs(...) for an absolute value.",
+    ",": "Write decimals with a point.",
+    "if": "Write where(condition, a, b).",
+    ")": "A bracket closes that was not opened.",
+}
+
+
+def parse(source: str | float, known: Mapping[str, Expression], place: str) -> Expression:
+    """The tree of a number or a text. Each name is replaced by its meaning in `known`."""
+    if not isinstance(source, str):
+        return number(source)
+    limits.require_within(
+        len(source), limits.EXPRESSION_LENGTH, f"{place}: the expression's length", "Use a field file."
+    )
+    parser = _Parser(source, known, place)
+    tree = parser.expression(0)
+    if parser.token:
+        parser.fail(
+            f"unexpected '{parser.token}'", _HINTS.get(parser.token, "An operator such as * is missing.")
+        )
+    return tree
+
+
+class _Parser:
+    def __init__(self, text: str, known: Mapping[str, Expression], place: str) -> None:
+        self.text, self.known, self.place = text.translate(_TYPOGRAPHY), known, place
+        self.matches = _TOKEN.finditer(self.text)
+        self.depth = self.column = 0
+        self.token = ""
+        self.advance()
+
+    def advance(self) -> str:
+        taken, match = self.token, next(self.matches, None)
+        self.token, self.column = (match.group(), match.start()) if match else ("", len(self.text))
+        if self.token not in self.known and self.token.lower() in RESERVED:
+            self.token = self.token.lower()
+        return taken
+
+    def fail(self, fault: str, remedy: str) -> NoReturn:
+        start = max(0, self.column - 40)
+        excerpt = ("..." if start else "") + " ".join(self.text[start : self.column + 30].split())
+        raise InputError(f'{self.place}: {fault} at character {self.column + 1} of "{excerpt}". {remedy}')
+
+    def expression(self, binding: int) -> Expression:
+        """Everything that binds tighter than `binding`."""
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_NESTING:
+            self.fail(f"nesting beyond the limit of {limits.EXPRESSION_NESTING}", "Simplify the expression.")
+        left = self.operand()
+        while (own := _BINDING.get(self.token, 0)) > binding:
+            if own == _COMPARE:
+                left = self.comparisons(left)
+            elif own == _POWER:
+                self.advance()
+                left = left ** self.expression(_SIGN)
+            else:
+                left = apply(self.advance(), left, self.expression(own))
+        self.depth -= 1
+        return left
+
+    def comparisons(self, left: Expression) -> Expression:
+        links = []
+        while self.token in _COMPARISONS:
+            compare, right = _COMPARISONS[self.advance()], self.expression(_COMPARE)
+            links.append(compare(left, right))
+            left = right
+        return reduce(partial(apply, "and"), links)
+
+    def operand(self) -> Expression:
+        token = self.token
+        if token in ("-", "+"):
+            self.advance()
+            return -self.expression(_SIGN) if token == "-" else self.expression(_SIGN)
+        if token == "not":
+            return apply(self.advance(), self.expression(_NOT))
+        if token == "(":
+            return self.arguments(1, 1, "Write decimals with a point, and vectors as TOML lists.")[0]
+        if token in FUNCTIONS:
+            return self.call()
+        if re.match(r"\.?[0-9]", token):
+            return number(float(self.advance().lower().replace("d", "e")))
+        if token in self.known:
+            return self.known[self.advance()]
+        if token == "pi":
+            self.advance()
+            return number(math.pi)
+        if token.isidentifier():
+            self.fail(f"unknown name '{token}'", suggest(token, [*self.known, "pi", *FUNCTIONS]))
+        self.fail(f"unexpected '{token}'" if token else "unexpected end", "A number or a name belongs there.")
+
+    def call(self) -> Expression:
+        function = self.advance()
+        arity = OPERATIONS[function].arity
+        usage = f"Write {function}({['a', 'a, b, ...', 'condition, a, b'][arity - 1]})."
+        if self.token != "(":
+            self.fail(f"'{function}' lacks its arguments", usage)
+        if function in ("min", "max"):
+            return reduce(partial(apply, function), self.arguments(2, limits.EXPRESSION_LENGTH, usage))
+        return apply(function, *self.arguments(arity, arity, usage))
+
+    def arguments(self, least: int, most: int, usage: str) -> list[Expression]:
+        found: list[Expression] = []
+        while not found or self.token == ",":
+            self.advance()
+            found.append(self.expression(0))
+        if self.token != ")":
+            fault = f"unexpected '{self.token}'" if self.token else "unexpected end"
+            self.fail(fault, _HINTS.get(self.token, "An operator or a closing bracket is missing."))
+        if not least <= len(found) <= most:
+            self.fail(f"{len(found)} value(s) in the brackets that end", usage)
+        self.advance()
+        return found

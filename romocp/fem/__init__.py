@@ -1,0 +1,1 @@
+"""Finite elements: from a description to matrices, exactly at one parameter or as affine sums."""

@@ -1,0 +1,123 @@
+"""The control's space, from the [control] table, and its overlap with the observation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from romocp import limits
+from romocp.affine.control import Overlap
+from romocp.arrays import Array, Indices, Sparse
+from romocp.description.checking import refuse
+from romocp.expressions.tree import ONE, Expression
+from romocp.fem.domain import Domain
+from romocp.fem.forms import Form, mass
+from romocp.fem.quadrature import Shapes, Support
+from romocp.truth.positive import positive_solver
+from romocp.truth.spectrum import largest_eigenvalue
+
+_PLACE = "[control]"
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    kind: str
+    """"nodal", "cellwise" or "actuators"."""
+    support: Support
+    positions: Indices
+    """Where each unknown stands in a solution's `control`: its node, cell, facet or actuator."""
+    length: int
+    """Of a solution's `control`."""
+    actuators: tuple[Expression, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.positions)
+
+    def pieces(self, inside: Array | slice = slice(None)) -> list[tuple[Expression, Shapes]]:
+        """The control on some of its elements, as a sum of coefficients times shape functions."""
+        support = self.support.part(inside)
+        if self.kind == "actuators":
+            return [(shape, support.constants(i, self.size)) for i, shape in enumerate(self.actuators)]
+        if self.kind == "cellwise":
+            return [(ONE, support.constants(np.arange(self.size)[inside], self.size))]
+        numbers = np.searchsorted(self.positions, support.elements).astype(np.int32)
+        return [(ONE, replace(support.nodal, numbers=numbers, size=self.size))]
+
+    def input_forms(self) -> list[Form]:
+        place = f"{_PLACE} actuators" if self.actuators else _PLACE
+        return [Form(place, self.support, c, self.support.nodal, shapes) for c, shapes in self.pieces()]
+
+    def mass_forms(self) -> list[Form]:
+        """None for actuators, whose penalty is the sum of squares."""
+        return [] if self.actuators else [mass(self.support, self.pieces()[0][1])]
+
+    def response(self, input_matrix: Sparse) -> Sparse | None:
+        """Q^-1 B' for the input B and the control mass Q: a selection of nodes, or means over cells."""
+        if self.kind == "nodal":
+            return sparse.eye_array(len(self.support.mesh.points), format="csr")[self.positions]
+        if self.kind == "cellwise":
+            return sparse.csr_array(sparse.diags_array(1 / input_matrix.sum(axis=0)) @ input_matrix.T)
+        return None
+
+    def spread(self, control: Array) -> Array:
+        """From the unknowns (first axis) to a solution's `control`."""
+        full = np.zeros((self.length, *control.shape[1:]))
+        full[self.positions] = control
+        return full
+
+
+def controls_of(domain: Domain) -> Controls:
+    table = domain.description.tables.control
+    support = domain.region(table.region, f"{_PLACE} region")
+    if table.actuators is not None:
+        refuse(table, ["space"], _PLACE, "actuators are the control's space. Remove one of the two keys.")
+        count = len(table.actuators)
+        limits.require_within(count, limits.AFFINE_TERMS, f"{_PLACE} actuators", 'Use space = "cellwise".')
+        shapes = domain.vector(table.actuators, f"{_PLACE} actuators", count)
+        return Controls("actuators", support, np.arange(count), count, tuple(shapes))
+    if table.space == "nodal":
+        return Controls("nodal", support, np.unique(support.elements), len(domain.mesh.points))
+    if support.is_cells:
+        return Controls("cellwise", support, support.owners, len(domain.cells))
+    return Controls("cellwise", support, np.arange(len(support)), len(support))
+
+
+def shared_elements(support: Support, other: Support) -> Array:
+    """Which elements of `support` lie in `other`. A facet lies in the cell that owns it."""
+    if other.is_cells:
+        return np.isin(support.owners, other.owners)
+    if support.is_cells:
+        return np.zeros(len(support), dtype=bool)
+    corners = np.sort(np.vstack([support.elements, other.elements]), axis=1)
+    labels = np.unique(corners, axis=0, return_inverse=True)[1].ravel()
+    return np.isin(labels[: len(support)], labels[len(support) :])
+
+
+def overlap_of(controls: Controls, observed: Support, assemble: Callable[[Form], Sparse]) -> Overlap | None:
+    """The mass matrix where control and observation meet, scaled where one is a boundary and one is not."""
+    controlled = controls.support
+    reverse = controlled.is_cells and not observed.is_cells
+    inner, outer = (observed, controlled) if reverse else (controlled, observed)
+    inside = shared_elements(inner, outer)
+    if controls.actuators or not inside.any() or (reverse and controls.kind == "cellwise"):
+        return None
+    common = inner if inside.all() else inner.part(inside)
+    matrix = assemble(mass(common))
+    if controls.kind == "cellwise":
+        cells = common.constants(np.arange(len(common)), len(common))
+        sums = assemble(Form(_PLACE, common, ONE, common.nodal, cells))
+        matrix = sparse.csr_array(sums @ sparse.diags_array(1 / sums.sum(axis=0)) @ sums.T)
+    scale = 1.0
+    if inner.dimension < outer.dimension:
+        layer = outer.part(np.isin(outer.owners, common.owners))
+        nodes = np.unique(layer.elements)
+        volume = assemble(mass(layer))[nodes][:, nodes]
+        scale = largest_eigenvalue(matrix[nodes][:, nodes], volume, positive_solver(volume)) ** -0.5
+    covers_inner = scale * bool(inside.all())
+    covers_outer = float(
+        inner.dimension == outer.dimension and controls.kind == "nodal" and len(common) == len(outer)
+    )
+    shares = (covers_inner, covers_outer) if reverse else (covers_outer, covers_inner)
+    return Overlap(scale * matrix if scale != 1 else matrix, *shares)

@@ -1,0 +1,174 @@
+"""From forms to the affine system: exact where the coefficients separate, interpolated elsewhere."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from romocp import limits
+from romocp.affine.clouds import Cloud, cover
+from romocp.affine.control import AffineControl, ControlBlocks, Part
+from romocp.affine.remainders import InterpolationError, Remainder
+from romocp.affine.sums import AffineSum
+from romocp.arrays import Array
+from romocp.description.designs import training_set
+from romocp.description.parameters import length
+from romocp.errors import InputError
+from romocp.expressions.program import Program
+from romocp.expressions.separation import Term, separate
+from romocp.expressions.tree import ONE, Expression
+from romocp.fem.domain import Domain
+from romocp.fem.forms import Form
+from romocp.fem.interpolation import interpolate
+from romocp.fem.scalar import ScalarProblem, Sum
+
+_OFF_DIAGONAL = {2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)]}
+
+
+@dataclass(frozen=True, eq=False)
+class Separated:
+    terms: list[Term]
+    error: InterpolationError | None = None
+
+
+class Decomposer:
+    """Separates each coefficient once. `accuracy` and `most_terms` are for those that need interpolation."""
+
+    def __init__(self, domain: Domain, accuracy: float, most_terms: int) -> None:
+        self.domain, self.accuracy, self.most_terms = domain, accuracy, most_terms
+        self._separated: dict[Any, Separated] = {}
+        self._samples = training_set(domain.space, 128, np.random.default_rng(0))
+
+    def separated(self, form: Form) -> Separated:
+        key = (form.support, form.coefficient, form.scale)
+        if key not in self._separated:
+            space = self.domain.variables(form.coefficient, form.support)
+            terms = separate(form.coefficient, self.domain.space.names, space, limits.AFFINE_TERMS)
+            if terms is None:
+                found = interpolate(self.domain, form, self.accuracy, self.most_terms)
+                self._separated[key] = Separated(found.terms, found.error)
+            else:
+                self._separated[key] = Separated(terms)
+        return self._separated[key]
+
+    def terms(self, form: Form) -> list[tuple[Expression, Any]]:
+        return [(weight, form.integrate(values)) for weight, values in self.separated(form).terms]
+
+    def affine(self, block: Sum) -> AffineSum:
+        fixed = [(block.weight, block.fixed)] if abs(block.fixed * np.float64(1)).sum() else []
+        return AffineSum.of(
+            [*fixed, *(term for form in block.forms for term in self.terms(form))], block.fixed
+        )
+
+    def remainders(self, name: str, block: Sum) -> list[Remainder]:
+        found = []
+        for form in block.forms:
+            if (error := self.separated(form).error) is None:
+                continue
+            scale = self.domain.evaluate(form.scale, form.support, {})
+            test, trial = (
+                replace(
+                    form,
+                    test=shapes,
+                    trial=shapes,
+                    derivatives=tuple((p[side],) * 2 for p in form.derivatives),
+                ).integrate(scale)
+                if shapes is form.support.nodal
+                else None
+                for side, shapes in enumerate((form.test, form.trial))
+            )
+            volume = Form(form.place, form.support, ONE).integrate(scale)
+            found.append(Remainder(name, form.place, error, test, trial, volume))
+        return found
+
+    def diffusion_part(self, forms: list[Form]) -> Part:
+        """The smallest eigenvalue of the diffusion tensor, relative to the tensor at the median."""
+        size, support = self.domain.mesh.dimension, forms[0].support
+        reference = [self.domain.evaluate(form.coefficient, support, self.domain.median) for form in forms]
+        first, *rest = (form.integrate(values) for form, values in zip(forms, reference, strict=True))
+        matrix = sum(rest, first)
+        if all(i == j for form in forms for i, j in form.derivatives):
+            return Part(matrix, self._ratios(list(zip(forms, reference, strict=True))), True)
+
+        def symmetric(form: Form, values: Array) -> Array:
+            pattern = np.zeros((size, size))
+            pattern[tuple(zip(*form.derivatives, strict=True))] = 0.5
+            return np.broadcast_to(values, support.shape).reshape(-1, 1, 1) * (pattern + pattern.T)
+
+        whiten = np.linalg.inv(np.linalg.cholesky(sum(map(symmetric, forms, reference))))
+        entries = tuple(zip(*[*((i, i) for i in range(size)), *_OFF_DIAGONAL[size]], strict=True))
+        ratios = AffineSum.of(
+            (weight, (whiten @ symmetric(form, values) @ whiten.transpose(0, 2, 1))[:, *entries].T)
+            for form in forms
+            for weight, values in self.separated(form).terms
+        )
+        return Part((matrix + matrix.T) / 2, self._cloud(ratios, forms), True)
+
+    def mass_parts(self, form: Form) -> list[Part]:
+        """A reaction or Robin term: where it is positive at the median, and where it is not."""
+        reference = self.domain.evaluate(form.coefficient, form.support, self.domain.median)
+        positive = reference > 1e-12 * np.max(abs(reference))
+        weights = ((np.where(positive, reference, 0.0), True), (np.where(positive, 0.0, 1.0), False))
+        return [
+            Part(form.integrate(weight), self._ratios([(form, weight)]), definite)
+            for weight, definite in weights
+            if np.any(weight) and self.separated(form).terms
+        ]
+
+    def measure(self, form: Form, sign: float) -> Cloud:
+        """The smallest ratio of a form's coefficient to its value at the median, times `sign`."""
+        reference = self.domain.evaluate(form.coefficient, form.support, self.domain.median)
+        return self._ratios([(form, sign * reference)])
+
+    def _ratios(self, pairs: list[tuple[Form, Array]]) -> Cloud:
+        """Of each form's coefficient to its reference, at the points where that is not zero."""
+        groups = []
+        for form, reference in pairs:
+            weights, arrays = zip(*self.separated(form).terms, strict=True)
+            reference, *values = np.broadcast_arrays(np.atleast_1d(reference), *arrays)
+            used = reference != 0
+            groups.append(
+                [(w, array[used] / reference[used]) for w, array in zip(weights, values, strict=True)]
+            )
+        ends = np.cumsum([len(group[0][1]) for group in groups])
+        ratios = AffineSum.of(
+            (weight, np.pad(ratio, (end - len(ratio), ends[-1] - end))[None])
+            for group, end in zip(groups, ends, strict=True)
+            for weight, ratio in group
+        )
+        return self._cloud(ratios, [form for form, _ in pairs])
+
+    def _cloud(self, ratios: AffineSum, forms: list[Form]) -> Cloud:
+        samples = Program(ratios.weights).on_arrays(self._samples, length(self._samples))
+        interpolated = any(self.separated(form).error is not None for form in forms)
+        return cover(ratios.weights, np.stack(ratios.blocks, axis=-1), samples, rotate=interpolated)
+
+
+def affine_control(problem: ScalarProblem, decomposer: Decomposer) -> AffineControl:
+    """The affine system of a scalar problem."""
+    if not problem.has_fixed_response:
+        raise InputError(
+            "[control] space: on a moving domain, a cellwise control can be reduced only on simplices. "
+            'Set simplices = true in [mesh], or space = "nodal".'
+        )
+    sums = problem.sums
+    plain = [form for form in sums.operator.forms if type(form) is Form]  # stabilisation is semidefinite
+    parts = [decomposer.diffusion_part([form for form in plain if form.order == 2])]
+    parts += [part for form in plain if form.order == 0 for part in decomposer.mass_parts(form)]
+    convection = [term for form in plain if form.order == 1 for term in decomposer.terms(form)]
+    blocks: ControlBlocks[AffineSum] = sums.map(decomposer.affine)
+    supports = dict.fromkeys([problem.domain.cells, problem.observed, problem.controls.support])
+    measures = [
+        Form("[mesh] displacement", s, problem.motion.density(s)) for s in supports if problem.motion.moves
+    ]
+    return AffineControl(
+        blocks=blocks,
+        layout=problem.layout,
+        parts=tuple(parts),
+        indefinite=AffineSum.of(convection) if convection else None,
+        remainders=tuple(
+            r for f in fields(sums) for r in decomposer.remainders(f.name, getattr(sums, f.name))
+        ),
+        shrinkage=tuple(decomposer.measure(form, 1.0) for form in measures),
+        growth=tuple(decomposer.measure(form, -1.0) for form in measures),
+    )

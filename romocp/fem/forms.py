@@ -1,0 +1,92 @@
+"""Integrals of a coefficient times shape functions, and their assembly.
+
+All element matrices of a form come from one matrix product, of the coefficient and the geometry at the
+quadrature points with a table from the reference element. Affine decomposition and interpolation
+assemble one form for many coefficients, and large meshes are assembled in slices of bounded memory.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from romocp.arrays import Array, Sparse
+from romocp.expressions.tree import ONE, Expression
+from romocp.fem.quadrature import Shapes, Support
+
+VALUE = -1
+"""In `Form.derivatives`: the function itself."""
+
+_SLICE = 8_000_000  # entries of element matrices
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """The integral of `coefficient * sum of (d_i test) (d_j trial)` over the pairs in `derivatives`.
+
+    It is a matrix; without `trial`, a vector; without `test` too, a number.
+    """
+
+    place: str
+    """Where the coefficient stands in the problem file."""
+    support: Support
+    coefficient: Expression
+    test: Shapes | None = None
+    trial: Shapes | None = None
+    derivatives: tuple[tuple[int, int], ...] = ((VALUE, VALUE),)
+    scale: Expression = ONE
+    """Positive, and free of parameters: errors in the coefficient are measured against it."""
+
+    @property
+    def order(self) -> int:
+        """The number of derivatives: 2 for diffusion, 1 for convection, 0 for mass and loads."""
+        return sum(axis != VALUE for axis in self.derivatives[0])
+
+    def integrate(self, values: Any) -> Any:
+        """The form with these values (they broadcast to elements x points) in place of its coefficient."""
+        weighted = np.broadcast_to(self.support.weights * values, self.support.shape)
+        if self.test is None:
+            return float(weighted.sum())
+        if self.trial is None:
+            local = weighted @ self.test.values
+            return np.bincount(self.test.numbers.ravel(), local.ravel(), self.test.size)
+        active = np.flatnonzero(weighted.any(axis=1))
+        step = _SLICE // (self.test.numbers.shape[1] * self.trial.numbers.shape[1])
+        first, *rest = (
+            self._matrix(self.test, self.trial, weighted, active[start : start + step])
+            for start in range(0, max(len(active), 1), step)
+        )
+        return sum(rest, first)
+
+    def _matrix(self, test: Shapes, trial: Shapes, weighted: Array, chosen: Array) -> Sparse:
+        shape = (test.size, trial.size)
+        if not len(chosen):
+            return sparse.csr_array(shape)
+        left, right = (
+            shapes.values[None] if axis == VALUE else shapes.gradients
+            for shapes, axis in zip((test, trial), self.derivatives[0], strict=True)
+        )
+        table = np.einsum("rqa,sqb->qrsab", left, right)
+        factors = weighted[chosen][:, :, None, None] * self._geometry(chosen)
+        local = factors.reshape(len(chosen), -1) @ table.reshape(-1, table.shape[3] * table.shape[4])
+        rows = np.repeat(test.numbers[chosen], table.shape[4], axis=1)
+        columns = np.tile(trial.numbers[chosen], table.shape[3])
+        return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+
+    def _geometry(self, chosen: Array) -> Any:
+        """What turns products of reference derivatives into the sum of products of physical ones."""
+        if not self.order:
+            return 1.0
+        inverse = np.linalg.inv(self.support.jacobians(chosen))
+
+        def along(axis: int) -> Array:
+            return np.ones((1, 1, 1)) if axis == VALUE else inverse[..., axis]
+
+        return sum(along(i)[..., :, None] * along(j)[..., None, :] for i, j in self.derivatives)
+
+
+def mass(support: Support, shapes: Shapes | None = None) -> Form:
+    """The L2 inner product of the nodal functions, or of the given ones."""
+    shapes = shapes or support.nodal
+    return Form("[mesh]", support, ONE, shapes, shapes)

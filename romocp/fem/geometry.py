@@ -1,0 +1,41 @@
+"""The mesh of a problem, from its [mesh] table."""
+
+import numpy as np
+
+from romocp.description.checking import one_of, refuse
+from romocp.description.description import Description
+from romocp.description.schema import MeshTable
+from romocp.errors import InputError
+from romocp.meshes.mesh import Mesh
+from romocp.meshes.refinement import refined
+from romocp.meshes.structured import grid_mesh
+
+
+def mesh_of(description: Description) -> Mesh:
+    table = description.tables.mesh
+    if table is None:
+        raise InputError(
+            "The table [mesh] is missing. Add one, such as rectangle = [[0, 0], [1, 1]] with cells = [64, 64]."
+        )
+    return description.inputs.get("mesh", lambda: refined(_unrefined(table, description), table.refine))
+
+
+def _unrefined(table: MeshTable, description: Description) -> Mesh:
+    shape = one_of(table, ("rectangle", "box", "file"), "[mesh]")
+    if table.file is not None:
+        from romocp.meshes.reading import read_mesh
+
+        refuse(table, ["cells", "simplices"], "[mesh]", "a mesh file brings its own cells. Use refine.")
+        return read_mesh(description.inputs.path(table.file, "[mesh] file"))
+    dimension = 2 if shape == "rectangle" else 3
+    low, high = getattr(table, shape)
+    if not len(low) == len(high) == dimension or not np.all(np.less(low, high)):
+        raise InputError(
+            f"[mesh] {shape}: give the lowest and the highest corner, each with {dimension} coordinates, "
+            f"as in [{[0] * dimension}, {[1] * dimension}]."
+        )
+    if table.cells is None or len(table.cells) != dimension:
+        raise InputError(
+            f"[mesh] cells: a {shape} needs {dimension} counts, as in cells = {[32] * dimension}."
+        )
+    return grid_mesh(low, high, table.cells, table.simplices)

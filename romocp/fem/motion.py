@@ -1,0 +1,173 @@
+"""Domains that move with the parameters, pulled back to the mesh.
+
+The boundary's displacement is extended harmonically, term by term, so the map x + sum of weight x shape
+is an expression like any other. With F its Jacobian and J = det F, diffusion becomes J F^-1 K F^-T,
+velocity J F^-1 b, and measures take the factor J, or |J F^-T n| on a boundary with the normal n.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from romocp.affine.sums import AffineSum
+from romocp.arrays import Array
+from romocp.errors import InputError
+from romocp.expressions.separation import separate
+from romocp.expressions.tree import ONE, ZERO, Expression, apply, name, substitute, total
+from romocp.fem.domain import AXES, Domain
+from romocp.fem.equation import Tensor, cofactor, determinant
+from romocp.fem.forms import Form
+from romocp.fem.interpolation import exact_interpolation
+from romocp.fem.quadrature import Support
+from romocp.fem.requirements import Requirement
+from romocp.truth.positive import positive_solver
+
+_PLACE = "[mesh] displacement"
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Without arguments, a domain that stays where it is."""
+
+    points: AffineSum | None = None
+    """The nodes' coordinates."""
+    coordinates: dict[str, Expression] = field(default_factory=dict)
+    cofactors: Tensor = field(default_factory=list)
+    volume: Expression = ONE
+    area: Expression = ONE
+    requirements: tuple[Requirement, ...] = ()
+
+    @property
+    def moves(self) -> bool:
+        return self.points is not None
+
+    def physical(self, expression: Expression) -> Expression:
+        """The expression with x, y and z as the moved coordinates."""
+        return substitute(expression, self.coordinates)
+
+    def density(self, support: Support) -> Expression:
+        return self.volume if support.is_cells else self.area if support.dimension else ONE
+
+    def pull_back(self, forms: list[Form]) -> list[Form]:
+        """Forms without derivatives."""
+        return [replace(f, coefficient=self.physical(f.coefficient) * self.density(f.support)) for f in forms]
+
+    def vector(self, velocity: list[Expression]) -> list[Expression]:
+        if not self.moves:
+            return velocity
+        axes = range(len(velocity))
+        return [total(self.cofactors[k][i] * self.physical(velocity[k]) for k in axes) for i in axes]
+
+    def tensor(self, diffusion: Tensor) -> Tensor:
+        if not self.moves:
+            return diffusion
+        axes, c = range(len(diffusion)), self.cofactors
+        symmetric = all(diffusion[i][j] is diffusion[j][i] for i in axes for j in axes)
+
+        def entry(i: int, j: int) -> Expression:
+            i, j = sorted((i, j)) if symmetric else (i, j)
+            return (
+                total(c[k][i] * c[m][j] * self.physical(diffusion[k][m]) for k in axes for m in axes)
+                / self.volume
+            )
+
+        return [[entry(i, j) for j in axes] for i in axes]
+
+
+def motion_of(domain: Domain) -> Motion:
+    table = domain.description.tables.mesh
+    if table is None or not table.displacement:
+        return Motion()
+    axes = range(domain.mesh.dimension)
+    coordinates = {AXES[i]: name(AXES[i]) for i in axes}
+    jacobian = [[ONE if i == j else ZERO for j in axes] for i in axes]
+    stretch = [[ONE if i == j else ZERO for j in axes[:-1]] for i in axes]
+    points = [(ONE, domain.mesh.points)]
+    for index, (weight, axis, shape) in enumerate(_extended(domain, table.displacement)):
+        points.append((weight, np.outer(shape, np.eye(len(axes))[axis])))
+        coordinates[AXES[axis]] += weight * domain.define(
+            f"#d{index}", partial(Support.interpolate, nodal_values=shape)
+        )
+        for j in axes:
+            jacobian[axis][j] += weight * domain.define(
+                f"#d{index},{j}", partial(_slope, shape=shape, axis=j)
+            )
+        for i in axes:
+            for j in axes[:-1]:
+                slope = partial(_tangential_slope, shape=shape, axis=axis, row=i, column=j)
+                stretch[i][j] += weight * domain.define(f"#d{index},{i}/{j}", slope)
+    metric = [[total(line[i] * line[j] for line in stretch) for j in axes[:-1]] for i in axes[:-1]]
+    volume = determinant(jacobian)
+    remedy = (
+        "The mesh folds there. Make the displacement smaller or smoother, or narrow the parameter's range."
+    )
+    return Motion(
+        AffineSum.of(points),
+        coordinates,
+        [[cofactor(jacobian, i, j) for j in axes] for i in axes],
+        volume,
+        apply("sqrt", determinant(metric)),
+        (Requirement(f"{_PLACE}: the moved cells' volume", volume, _corners(domain.cells), True, remedy),),
+    )
+
+
+def _corners(cells: Support) -> Support:
+    """A cell folds at its corners first."""
+    return cells if cells.mesh.simplices else replace(cells, degree=-1)
+
+
+def _extended(domain: Domain, written: dict[str, list[object]]) -> list[tuple[Expression, int, Array]]:
+    """Each term of the displacement: its weight, its axis, and its harmonic extension to all nodes.
+
+    Parts of the boundary that are not listed stay in place, except that a flat side which is normal to
+    an axis lets its nodes slide along it.
+    """
+    mesh, cells = domain.mesh, domain.cells
+    decider = np.full(len(mesh.points), -1)
+    for line, key in enumerate(written):
+        decider[domain.boundary(key, _PLACE).elements] = line
+    pairs = tuple((axis, axis) for axis in range(mesh.dimension))
+    laplacian = Form(_PLACE, cells, ONE, cells.nodal, cells.nodal, pairs).integrate(1.0)
+    outer = domain.boundary("boundary", _PLACE).elements
+    flat = np.ptp(mesh.points[outer], axis=1) <= 1e-9 * mesh.extent
+    found = []
+    for axis in range(mesh.dimension):
+        terms = []
+        for line, (key, source) in enumerate(written.items()):
+            nodes = domain.nodes(np.flatnonzero(decider == line))
+            expression = domain.vector(source, f"{_PLACE} {key}")[axis]
+            if len(nodes):
+                form = Form(f"{_PLACE} {key}", nodes, expression, nodes.nodal)
+                terms += [(weight, form.integrate(values)) for weight, values in _terms(domain, form)]
+        if not terms:
+            continue
+        held = decider >= 0
+        held[outer[flat[:, axis] | ~flat.any(axis=1)]] = True
+        free = np.flatnonzero(~held)
+        solve = positive_solver(laplacian[free][:, free])
+        for weight, shape in AffineSum.of(terms):
+            shape[free] = solve(-(laplacian @ shape)[free])
+            found.append((weight, axis, shape))
+    return found
+
+
+def _terms(domain: Domain, form: Form) -> list[tuple[Expression, Array]]:
+    if "t" in form.coefficient.names:
+        raise InputError(f"{form.place}: the domain cannot move in time. Remove t.")
+    Requirement(form.place, form.coefficient, form.support).check(domain)
+    terms = separate(form.coefficient, domain.space.names, domain.variables(form.coefficient, form.support))
+    return exact_interpolation(domain, form) if terms is None else terms
+
+
+def _slope(support: Support, shape: Array, axis: int) -> Array:
+    """The derivative of a nodal function along an axis, on cells."""
+    along_reference = support.jacobians(points=shape[:, None])
+    return (along_reference @ np.linalg.inv(support.jacobians()))[..., 0, axis]
+
+
+def _tangential_slope(support: Support, shape: Array, axis: int, row: int, column: int) -> Array:
+    """On facets: an entry of the displacement's derivative, in a frame of the tangents and the normal."""
+    frame, triangle = np.linalg.qr(support.jacobians(), mode="complete")
+    along_tangents = support.jacobians(points=shape[:, None]) @ np.linalg.inv(triangle[..., :-1, :])
+    return frame[..., axis, row] * along_tangents[..., 0, column]

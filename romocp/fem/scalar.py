@@ -1,0 +1,206 @@
+"""A scalar control problem as forms, and its blocks at one parameter with the exact coefficients."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from romocp.affine.control import ControlBlocks, Layout
+from romocp.arrays import Array
+from romocp.description.checking import refuse
+from romocp.description.description import Description
+from romocp.description.parameters import Values
+from romocp.errors import InputError
+from romocp.expressions.tree import ONE, ZERO, Expression, name
+from romocp.fem import equation
+from romocp.fem.controls import controls_of, overlap_of
+from romocp.fem.domain import Domain
+from romocp.fem.forms import Form, mass
+from romocp.fem.motion import motion_of
+from romocp.fem.outputs import outputs_of
+from romocp.fem.requirements import Requirement
+from romocp.meshes.canvas import Canvas
+
+_STATE = "#state"
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """A block as `weight * fixed` plus forms."""
+
+    fixed: Any
+    forms: list[Form] = field(default_factory=list)
+    weight: Expression = ONE
+
+
+class ScalarProblem:
+    """The forms of a description. Making one checks the data over the whole parameter range."""
+
+    def __init__(self, description: Description) -> None:
+        tables = description.tables
+        if tables.objective is None:
+            raise InputError("The table [objective] is missing. Add one with target and regularization.")
+        refuse(tables.equation, ["viscosity", "coupling"], "[equation]", "it needs another kind of equation.")
+        self.domain = domain = Domain(description)
+        self.motion = motion_of(domain)
+        self.controls = controls_of(domain)
+        self.observed = domain.region(tables.objective.region, "[objective] region")
+        self.conditions = equation.boundary_conditions(domain)
+        self.tensor = equation.diffusion_tensor(domain, tables.equation.diffusion)
+        """The diffusion in the physical domain."""
+        written = tables.objective.target
+        if written is None and tables.objective.final_target is not None:
+            written = 0.0
+        self.target = domain.expression(written, "[objective] target")
+        self.regularization = description.weight(
+            tables.objective.regularization, "[objective] regularization"
+        )
+        self.weight = description.weight(tables.objective.weight, "[objective] weight")
+        self.requirements = [
+            *self.motion.requirements,
+            *(
+                replace(requirement, expression=self.motion.physical(requirement.expression))
+                for requirement in equation.diffusion_requirements(domain, self.tensor)
+            ),
+            Requirement("[objective] regularization", self.regularization, domain.cells, positive=True),
+            Requirement("[objective] weight", self.weight, domain.cells, positive=tables.time is None),
+        ]
+        for requirement in self.requirements:
+            requirement.check(domain)
+        self.sums = self._sums()
+        for block in fields(self.sums):
+            for form in getattr(self.sums, block.name).forms:
+                if form.order < 2 and form.test is not None and form.coefficient is not ONE:
+                    self.requirements.append(Requirement(form.place, form.coefficient, form.support))
+                    self.requirements[-1].check(domain)
+        self._constant: dict[Any, Any] = {}
+
+    def blocks_at(self, values: Values) -> ControlBlocks[Any]:
+        """The exact blocks. Values outside the parameters' ranges are checked first."""
+        if any(not p.low <= values[p.name] <= p.high for p in self.domain.space.parameters):
+            for requirement in self.requirements:
+                requirement.check(self.domain, values)
+        return self.sums.map(lambda block: self.total(block, values))
+
+    def total(self, block: Sum, values: Values) -> Any:
+        result = float(self.domain.evaluate(block.weight, self.domain.cells, values)) * block.fixed
+        for index, form in enumerate(block.forms):
+            term = self.assemble(form, values)
+            result = term if index == 0 and getattr(result, "nnz", None) == 0 else result + term
+        return result
+
+    def assemble(self, form: Form, values: Values) -> Any:
+        """A form on the unmoved mesh. Mass matrices and others without parameters are assembled once."""
+        key = (type(form), form.support, form.coefficient, form.test, form.trial, form.derivatives)
+        if key in self._constant:
+            return self._constant[key]
+        coefficient = self.domain.evaluate(form.coefficient, form.support, values)
+        if not np.isfinite(coefficient).all() or (form.order == 2 and np.min(coefficient) <= 0):
+            for requirement in self.requirements:  # the search of the whole range can miss a narrow fault
+                requirement.check(self.domain, values)
+        result = form.integrate(coefficient)
+        if form.coefficient.names.isdisjoint(values):
+            self._constant[key] = result
+        return result
+
+    def physical(self, form: Form, values: Values) -> Any:
+        """A form without derivatives on the domain as it is for these values."""
+        return self.assemble(self.motion.pull_back([form])[0], values)
+
+    def misfit(self, state: Array, values: Values, target: Expression | None = None) -> float:
+        """Half the squared distance to the target, point by point, so that a small one keeps its digits."""
+        gap = name(_STATE) - (self.target if target is None else target)
+        [form] = self.motion.pull_back([Form("[objective] target", self.observed, gap * gap / 2)])
+        return self.assemble(form, {**values, _STATE: self.observed.interpolate(state)})  # type: ignore[dict-item]
+
+    @cached_property
+    def layout(self) -> Layout:
+        median = self.domain.median
+        input_matrix = self.total(self.sums.input, median)
+        if not input_matrix[self.conditions.free].count_nonzero() and not self.controls.actuators:
+            raise InputError(
+                "[control] region: the control has no effect, since every node there has a Dirichlet value. "
+                "A control on a boundary is a flux: take that boundary out of [conditions]."
+            )
+        return Layout(
+            free=self.conditions.free,
+            norm=self.physical(mass(self.domain.cells), median),
+            controls=self.controls.kind,
+            response=self.controls.response(input_matrix) if self.has_fixed_response else None,
+            overlap=overlap_of(self.controls, self.observed, lambda form: self.physical(form, median)),
+            observes_all=self.observed is self.domain.cells,
+            outputs=tuple(self.domain.description.tables.outputs),
+        )
+
+    @property
+    def has_fixed_response(self) -> bool:
+        """Means over cells change with the parameters only where quadrilaterals or hexahedra deform."""
+        return not (self.controls.kind == "cellwise" and self.motion.moves and not self.domain.mesh.simplices)
+
+    @cached_property
+    def canvas(self) -> Canvas:
+        controls, mesh = self.controls, self.domain.mesh
+        if controls.kind == "nodal":
+            return Canvas(mesh, "points")
+        if controls.kind == "cellwise" and controls.support.is_cells:
+            return Canvas(mesh, "cells")
+        lumped = self.physical(mass(controls.support), self.domain.median).sum(axis=1)
+        shapes = sparse.diags_array(1 / np.where(lumped > 0, lumped, 1)) @ self.total(
+            self.sums.input, self.domain.median
+        )
+        return Canvas(mesh, "actuators" if controls.actuators else "facets", sparse.csr_array(shapes))
+
+    def _sums(self) -> ControlBlocks[Sum]:
+        domain, observed, controls = self.domain, self.observed, self.controls
+        cells, nodes, table = domain.cells, len(domain.mesh.points), domain.description.tables.equation
+        outputs = outputs_of(domain, controls)
+
+        def block(fixed: Any, *forms: Form) -> Sum:
+            return Sum(fixed, self.motion.pull_back([form for form in forms if form.coefficient is not ZERO]))
+
+        def on_cells(key: str, matrix: bool) -> Form:
+            coefficient = domain.expression(getattr(table, key), f"[equation] {key}")
+            return Form(f"[equation] {key}", cells, coefficient, cells.nodal, cells.nodal if matrix else None)
+
+        def empty(rows: int, columns: int) -> Any:
+            return sparse.csr_array((rows, columns))
+
+        operator = block(empty(nodes, nodes), on_cells("reaction", True), *self.conditions.robin)
+        operator.forms[:0] = equation.diffusion_forms(domain, self.motion.tensor(self.tensor))
+        operator.forms.extend(self._transport())
+        penalty = sparse.eye_array(controls.size, format="csr") if controls.actuators else None
+        return ControlBlocks(
+            operator=operator,
+            source=block(np.zeros(nodes), on_cells("source", False), *self.conditions.fluxes),
+            dirichlet=block(np.zeros(nodes), *self.conditions.dirichlet),
+            input=block(empty(nodes, controls.size), *controls.input_forms()),
+            control_mass=block(
+                empty(controls.size, controls.size) if penalty is None else penalty, *controls.mass_forms()
+            ),
+            observation=block(empty(nodes, nodes), mass(observed)),
+            target=block(np.zeros(nodes), Form("[objective] target", observed, self.target, observed.nodal)),
+            offset=block(0.0, Form("[objective] target", observed, self.target * self.target / 2)),
+            state_outputs=block(outputs.points, *outputs.state),
+            control_outputs=block(empty(len(outputs.plain), controls.size), *outputs.control),
+            measures=block(outputs.plain, *outputs.measures),
+            regularization=Sum(1.0, weight=self.regularization),
+            weight=Sum(1.0, weight=self.weight),
+        )
+
+    def _transport(self) -> list[Form]:
+        domain, table = self.domain, self.domain.description.tables.equation
+        if table.velocity is None:
+            return []
+        velocity = self.motion.vector(domain.vector(table.velocity, "[equation] velocity"))
+        tensor = self.motion.tensor(self.tensor)
+        forms = [form for form in equation.convection_forms(domain, velocity) if form.coefficient is not ZERO]
+        for form in forms:
+            Requirement(form.place, form.coefficient, form.support).check(domain)
+        if table.stabilization == "lps":
+            from romocp.fem.stabilization import stabilization_forms
+
+            return forms + stabilization_forms(domain, velocity, tensor)
+        equation.warn_of_convection(domain, velocity, tensor)
+        return forms

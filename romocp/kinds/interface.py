@@ -1,0 +1,54 @@
+"""What the rest of the package needs from each kind of problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.description.parameters import Values
+from romocp.meshes.canvas import Canvas
+from romocp.reduction.interface import Reductor
+from romocp.reduction.workers import Workers
+from romocp.truth.solvers import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    cost: float
+    outputs: dict[str, float]
+    fields: dict[str, Array]
+    """As `Basis.fields` gives them."""
+    solver: str
+    iterations: int
+    residual: float
+
+
+class FullOrder(Protocol):
+    """A discretised problem. Its class takes a `Description`, and refuses what it would ignore."""
+
+    @property
+    def kind(self) -> str:
+        """The kind of its reduced models: one of `romocp.reduced.interface.KINDS`."""
+
+    @property
+    def canvas(self) -> Canvas | None: ...
+
+    @property
+    def unknowns(self) -> int:
+        """Of the state, over all time steps."""
+
+    def solve(self, values: Values, settings: Settings) -> Truth: ...
+
+    def errors(
+        self, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
+    ) -> dict[str, float]:
+        """What `state_bound` and `control_bound` bound, keyed "state" and "control"."""
+
+    def reductor(self, settings: Settings, workers: Workers) -> Reductor: ...
+
+
+def relative(squared_error: float, squared_norm: float) -> float:
+    """The relative error, or the absolute one where the reduced solution is zero."""
+    return float(np.sqrt(max(squared_error, 0.0) / (squared_norm if squared_norm > 0 else 1.0)))

@@ -1,0 +1,32 @@
+"""Where a solution's fields live on the mesh."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from romocp.arrays import Array, Sparse
+from romocp.meshes.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """Every field has a value for each point of the mesh, except perhaps the control."""
+
+    mesh: Mesh
+    control_on: str
+    """"points", "cells", "facets" or "actuators"."""
+    control_shapes: Sparse | None = None
+    """For facets and actuators: from the control to a picture of it at the points."""
+    times: Array | None = None
+    """Where the fields have a row for each time step: its time."""
+
+    def split(self, fields: Mapping[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The fields of one instant as point data and cell data. Controls have "control" in their name."""
+        points, cells = {}, {}
+        for name, values in fields.items():
+            if "control" in name and self.control_on == "cells":
+                cells[name] = values
+            elif "control" in name and self.control_shapes is not None:
+                points[name] = self.control_shapes @ values
+            elif name != "points":
+                points[name] = values
+        return points, cells

@@ -1,0 +1,110 @@
+"""A control problem and its full-order solution."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from romocp.description.checking import checked, plain
+from romocp.description.description import Description, Inputs, describe
+from romocp.description.parameters import Parameter
+from romocp.description.schema import SolverTable
+from romocp.errors import InputError
+from romocp.files.text import read_toml
+from romocp.solution import Solution
+
+if TYPE_CHECKING:
+    from romocp.kinds.interface import FullOrder
+    from romocp.truth.solvers import Settings
+
+
+class Problem:
+    """Make one with `from_file` or `from_dict`. They read its files and check its data at once."""
+
+    def __init__(self, description: Description) -> None:
+        self._description = description
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
+        """Read a TOML problem file. Paths in it are relative to the file."""
+        tables = read_toml(Path(path))
+        try:
+            return cls.from_dict(tables, Path(path).parent)
+        except InputError as fault:
+            raise InputError(f"{path}: {fault}") from None
+
+    @classmethod
+    def from_dict(cls, tables: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
+        """Take the tables of a problem file. Paths in them are relative to `folder`."""
+        problem = cls(describe(tables, Inputs(Path(folder).absolute())))
+        problem._full_order  # noqa: B018 (checks the data)
+        return problem
+
+    @classmethod
+    def from_operators(cls, *arguments: Any, **blocks: Any) -> "Problem":
+        """Take the affine blocks of a stationary problem from another finite element code.
+
+        The arguments are those of `romocp.description.operators.describe_operators`.
+        """
+        from romocp.description.operators import describe_operators
+
+        problem = cls(describe_operators(*arguments, **blocks))
+        problem._full_order  # noqa: B018 (checks the data)
+        return problem
+
+    @property
+    def title(self) -> str:
+        return self._description.tables.title
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """By name; each has `distribution`, `low`, `high` and `median`."""
+        return {parameter.name: parameter for parameter in self._description.space.parameters}
+
+    def solve(
+        self,
+        parameters: Mapping[str, float] | None = None,
+        solver: str | None = None,
+        tolerance: float | None = None,
+        **options: Any,
+    ) -> Solution:
+        """The full-order optimum, with the exact coefficients.
+
+        Parameters that are left out take their median. `solver`, `tolerance` and the solver's `options`
+        replace those of the [solver] table, whose defaults are "auto" and 1e-10.
+        """
+        values = self._description.space.sample(parameters, extrapolate=True)
+        truth = self._full_order.solve(values, self._settings(solver, tolerance, options))
+        fields = self._full_order.canvas, truth.fields
+        return Solution(
+            values, truth.cost, truth.outputs, truth.solver, truth.iterations, truth.residual, lambda: fields
+        )
+
+    @cached_property
+    def _full_order(self) -> "FullOrder":
+        from romocp.kinds.selection import full_order
+
+        return full_order(self._description)
+
+    def _settings(
+        self,
+        solver: str | None = None,
+        tolerance: float | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> "Settings":
+        from romocp.truth.solvers import Settings
+
+        written = self._description.tables.solver
+        given = checked(plain({"name": solver, "tolerance": tolerance}), SolverTable, ["solver"])
+        name = written.name if solver is None else given.name
+        inherited = (written.model_extra or {}) if name == written.name else {}
+        return Settings(
+            name, given.tolerance or written.tolerance or Settings.tolerance, inherited | dict(options or {})
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self._description,)
+
+    def __repr__(self) -> str:
+        return f"Problem({self.title!r}, parameters={list(self.parameters)})"

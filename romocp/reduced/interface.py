@@ -1,0 +1,80 @@
+"""What every kind of reduced model offers, and how to find the classes of a kind."""
+
+import importlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from romocp.arrays import Array, Batched
+from romocp.meshes.canvas import Canvas
+
+KINDS = ("stationary", "transient", "bounded", "stokes", "navier_stokes", "reactor", "feedback")
+"""`romocp.reduced.<kind>` holds the dataclasses `Reduced` and `Basis`, which the model file stores."""
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Results for samples along the last axis, or for one sample without that axis."""
+
+    columns: dict[str, Batched]
+    """`cost`, the outputs, `state_bound`, `control_bound`, `cost_bound`, `<output>_bound` and `certified`.
+
+    A sample that failed has NaN for its values, and bounds that are not finite.
+    """
+    coordinates: Callable[[], dict[str, Array]]
+    """What `Basis.fields` needs, by field."""
+    control_norm: Batched = 1.0
+    """What `control_bound` is relative to."""
+    iterations: Batched = 0
+
+
+class Reduced(Protocol):
+    """The small part of a model. Its cost and size do not depend on the mesh."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def outputs(self) -> tuple[str, ...]: ...
+
+    def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
+        """Arrays of length `samples`, or numbers if that is None. `fast` allows the compiled kernels.
+
+        Several threads call it at once.
+        """
+
+
+class Basis(Protocol):
+    """The large part of a model, which turns coordinates into fields."""
+
+    @property
+    def canvas(self) -> Canvas | None: ...
+
+    def fields(self, coordinates: Mapping[str, Array]) -> dict[str, Array]:
+        """One sample's `state`, `adjoint`, `control` and any others. `points` are a moved mesh's."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearBasis:
+    """Each field is a matrix times its coordinates, so its statistics follow from theirs.
+
+    A matrix has the field's axes, then one for the coordinates. Coordinates in time are steps x terms.
+    """
+
+    canvas: Canvas | None
+    matrices: dict[str, Array]
+
+    def fields(self, coordinates: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: combine(matrix, coordinates[name]) for name, matrix in self.matrices.items()}
+
+
+def combine(matrix: Array, coordinates: Array) -> Array:
+    """A field from its coordinates, with the time step first where there is one."""
+    flat = coordinates @ matrix.reshape(matrix[..., :1].size or len(matrix), matrix.shape[-1]).T
+    return flat.reshape(coordinates.shape[:-1] + matrix.shape[:-1])
+
+
+def classes_of(kind: str) -> tuple[type, type]:
+    """The `Reduced` and `Basis` classes of one of `KINDS`."""
+    module = importlib.import_module(f"romocp.reduced.{KINDS[KINDS.index(kind)]}")
+    return module.Reduced, module.Basis

@@ -1,0 +1,1 @@
+"""The greedy, and the projection of affine systems on a reduced basis."""

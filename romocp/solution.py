@@ -1,0 +1,97 @@
+"""The optimum for one parameter value, from the truth or from a reduced model."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from romocp.arrays import Array
+from romocp.errors import InputError
+from romocp.meshes.canvas import Canvas
+
+Fields = tuple[Canvas | None, dict[str, Array]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """Cost and outputs at once; a reduced solution rebuilds its fields on first use.
+
+    `bounds` is empty for the truth. For a reduced solution it holds the relative L2 errors of "state" and
+    "control" and the absolute errors of "cost" and each output: proven bounds if `certified`, else
+    estimates.
+    """
+
+    parameters: dict[str, float]
+    cost: float
+    outputs: dict[str, float]
+    solver: str
+    iterations: int
+    residual: float
+    _rebuild: Callable[[], Fields]
+    bounds: dict[str, float] = field(default_factory=dict)
+    certified: bool = True
+
+    @cached_property
+    def _fields(self) -> Fields:
+        return self._rebuild()
+
+    @property
+    def fields(self) -> dict[str, Array]:
+        """Every field by name: state, adjoint, control, and those of the problem's kind."""
+        return self._fields[1]
+
+    @property
+    def state(self) -> Array:
+        """A value for each point, boundary values included."""
+        return self.fields["state"]
+
+    @property
+    def adjoint(self) -> Array:
+        return self.fields["adjoint"]
+
+    @property
+    def control(self) -> Array:
+        """A value for each point or cell (zero outside the region), or for each actuator."""
+        return self.fields["control"]
+
+    @property
+    def points(self) -> Array:
+        """Nodes x dimension, where the domain is for these parameters."""
+        return self.fields["points"] if "points" in self.fields else self._canvas.mesh.points
+
+    @property
+    def cells(self) -> Array:
+        """Cells x corners: rows of `points`, in VTK order."""
+        return self._canvas.mesh.cells
+
+    def write(self, path: str | os.PathLike[str]) -> Path:
+        """Write the fields for ParaView: a .vtu file, or in time a .pvd series. Returns the file to open."""
+        from romocp.meshes.writing import write_fields, write_series
+
+        canvas, path, moved = self._canvas, Path(path), self.fields.get("points")
+        if canvas.times is None:
+            write_fields(path, canvas.mesh, *canvas.split(self.fields), points=moved)
+            return path
+        varying = {name: values for name, values in self.fields.items() if name != "points"}
+        frames = (canvas.split({n: v[step] for n, v in varying.items()}) for step in range(len(canvas.times)))
+        path = path.with_suffix(".pvd") if path.suffix.lower() == ".vtu" else path
+        write_series(path, canvas.mesh, canvas.times, frames, points=moved)
+        return path
+
+    @property
+    def _canvas(self) -> Canvas:
+        if self._fields[0] is None:
+            raise InputError("This problem was given as matrices and has no mesh. Use state and control.")
+        return self._fields[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_fields": self._fields, "_rebuild": None}
+
+    def __repr__(self) -> str:
+        figures = "".join(
+            f", {name}={value:.6g}" for name, value in {"cost": self.cost, **self.outputs}.items()
+        )
+        errors = "".join(f", {name}_bound={self.bounds[name]:.1e}" for name in list(self.bounds)[:2])
+        return f"Solution({self.solver}{figures}{errors})"

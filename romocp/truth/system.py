@@ -1,0 +1,109 @@
+"""The optimality system at one parameter, and the one result type of its solvers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from romocp.affine.control import ControlBlocks, Layout
+from romocp.affine.products import AccurateProduct, nearly_equal
+from romocp.arrays import Array, Indices, Sparse
+from romocp.meshes.mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """State and adjoint on the free nodes, and the control's unknowns."""
+
+    state: Array
+    adjoint: Array
+    control: Array
+    solver: str = ""
+    iterations: int = 0
+    residual: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class OptimalitySystem:
+    """For state y, control u and adjoint p on the free nodes:
+
+    observation y                                + operator' p = target
+                  regularization control_mass u  - input' p    = 0
+    operator y    - input u                                    = source
+    """
+
+    operator: Sparse
+    observation: Sparse
+    input: Sparse
+    control_mass: Sparse
+    regularization: float
+    target: Array
+    source: Array
+    controls: str
+    """See `Layout.controls`."""
+    response: Sparse | None
+    """control_mass^-1 input', where it is known and sparse."""
+    overlap: Sparse | None
+    """See `Overlap`. Divide by the root of the regularization to match the Schur complement."""
+    mesh: Mesh | None = None
+    free: Indices | None = None
+    """The mesh's node for each unknown of the state."""
+
+    @cached_property
+    def symmetric(self) -> bool:
+        return nearly_equal(self.operator, self.operator.T)
+
+    @cached_property
+    def coupling(self) -> Sparse | None:
+        """input control_mass^-1 input', where that is sparse."""
+        if self.response is None or self.controls == "actuators":
+            return None
+        return (self.input @ self.response).tocsr()
+
+    @cached_property
+    def matched(self) -> bool:
+        """Whether `coupling` equals `observation`: nodal control exactly where the state is observed."""
+        return self.coupling is not None and nearly_equal(self.observation, self.coupling)
+
+    @cached_property
+    def _products(self) -> tuple[AccurateProduct, AccurateProduct]:
+        forward = AccurateProduct(self.operator)
+        return forward, forward if self.symmetric else AccurateProduct(self.operator.T)
+
+    def residuals(self, state: Array, control: Array, adjoint: Array) -> tuple[Array, Array, Array]:
+        """Of the three rows, accurate at high contrast."""
+        forward, backward = self._products
+        return (
+            self.target - self.observation @ state - backward @ adjoint,
+            self.input.T @ adjoint - self.regularization * (self.control_mass @ control),
+            self.source - forward @ state + self.input @ control,
+        )
+
+
+def optimality_system(
+    blocks: ControlBlocks[Any], layout: Layout, mesh: Mesh | None = None
+) -> OptimalitySystem:
+    """Eliminate the Dirichlet nodes. The cost is divided by its weight, and so is the adjoint."""
+    free = layout.free
+    restricted: dict[int, Sparse] = {}
+
+    def square(matrix: Sparse) -> Sparse:
+        if id(matrix) not in restricted:
+            restricted[id(matrix)] = matrix if len(free) == matrix.shape[0] else matrix[free][:, free]
+        return restricted[id(matrix)]
+
+    input_matrix = blocks.input[free]
+    response = None if layout.response is None else layout.response[:, free]
+    return OptimalitySystem(
+        operator=square(blocks.operator),
+        observation=square(blocks.observation),
+        input=input_matrix,
+        control_mass=blocks.control_mass,
+        regularization=float(blocks.regularization / blocks.weight),
+        target=(blocks.target - blocks.observation @ blocks.dirichlet)[free],
+        source=(blocks.source - blocks.operator @ blocks.dirichlet)[free],
+        controls=layout.controls,
+        response=input_matrix.T.tocsr() if layout.controls == "actuators" else response,
+        overlap=None if layout.overlap is None else square(layout.overlap.matrix),
+        mesh=mesh,
+        free=free,
+    )
