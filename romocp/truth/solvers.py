@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from romocp.arrays import Sparse
 from romocp.errors import InputError, suggest
 from romocp.truth.direct import solve_directly
 from romocp.truth.system import OptimalitySystem, Optimum
@@ -16,6 +17,8 @@ class Settings:
     name: str = "auto"
     tolerance: float = 1e-10
     options: Mapping[str, Any] = field(default_factory=dict)
+    coarse_space: Sparse | None = field(default=None, compare=False)
+    """Free nodes x coarse functions: the coarse level of `schwarz`, in place of its own."""
 
 
 def solve(system: OptimalitySystem, settings: Settings, start: Optimum | None = None) -> Optimum:

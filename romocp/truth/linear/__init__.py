@@ -1,0 +1,1 @@
+"""Krylov methods and preconditioners for one sparse matrix, which know nothing of control problems."""
