@@ -13,7 +13,7 @@ from romocp.truth.linear.factors import compact, diagonal_lu
 from romocp.truth.linear.krylov import Map
 
 COARSEST = 500
-_JUMP = 8.5  # above the 8 between a corner and the inside of a box
+_WIDTH = 5  # weights in a row of the prolongation
 _STRONG = 0.3  # above the 1/4 of the diagonal neighbours in a stretched bilinear cell
 
 
@@ -46,10 +46,8 @@ class Amg:
 def amg(matrix: Sparse, cycles: int = 1, sweeps: int = 1, coarsest: int = COARSEST) -> Amg:
     """V-cycles for a real matrix of diffusion, reaction and mild convection. It may be singular."""
     matrices, prolongations = [compact(matrix)], []
-    careful = rough(matrices[0]) | (matrix.nnz <= 10 * matrix.shape[0])
     while matrices[-1].shape[0] > coarsest:
-        prolongations.append(interpolation(matrices[-1], careful))
-        careful = abs(prolongations[-1]).T @ careful > 0
+        prolongations.append(interpolation(matrices[-1]))
         matrices.append(galerkin(matrices[-1], prolongations[-1]))
     return Amg(tuple(matrices), tuple(prolongations), cycles, sweeps)
 
@@ -58,49 +56,55 @@ def galerkin(matrix: Sparse, prolongation: Sparse) -> Sparse:
     return compact(compact(prolongation.T) @ (matrix @ prolongation))
 
 
-def rough(matrix: Sparse) -> Array:
-    """Which nodes lie at a jump of the coefficient, judged by the diagonal."""
-    diagonal = abs(matrix.diagonal())
-    nearby = np.maximum.reduceat(np.append(diagonal[matrix.indices], 0.0), matrix.indptr[:-1])
-    below = nearby > _JUMP * diagonal
-    return abs(matrix) @ below > 0 if below.any() else below
+def interpolation(matrix: Sparse) -> Sparse:
+    """A prolongation, without columns where smoothing alone is enough.
 
-
-def interpolation(matrix: Sparse, careful: Array) -> Sparse:
-    """Ruge and Stüben's prolongation. It has no columns where smoothing alone is enough.
-
-    Their second pass, which adds coarse nodes, runs on the `careful` nodes only. Without it jumps cost ten
-    times the iterations; with it everywhere, the levels in 3D take three times the memory.
+    The coarse nodes come from Ruge and Stüben's first pass, and the weights from the extended+i formula of
+    De Sterck, Falgout, Nolting and Yang, which reaches the coarse neighbours of fine neighbours. Classical
+    weights cope with jumps only after a second pass, which in 3D takes four times the memory.
     """
-    size, starts, columns = matrix.shape[0], matrix.indptr, matrix.indices
-    rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(starts))
-    pull = np.where(rows == columns, 0.0, -matrix.data)
-    strongest = np.maximum.reduceat(np.append(pull, 0.0), starts[:-1])
-    limit = np.maximum(_STRONG * strongest, 1e-3 * abs(matrix.diagonal())) + 1e-300
-    kept = np.flatnonzero(pull >= limit[rows])
-    del rows, pull
-    strong = compact(
-        sparse.csr_array(
-            (matrix.data[kept], columns[kept], np.searchsorted(kept, starts)), shape=matrix.shape
-        )
+    size, strong = matrix.shape[0], _strong(matrix)
+    reverse, splitting = compact(strong.T), np.empty(size, np.int32)
+    amg_core.rs_cf_splitting(
+        size,
+        strong.indptr,
+        strong.indices,
+        reverse.indptr,
+        reverse.indices,
+        np.zeros(size, np.int32),
+        splitting,
     )
-    reverse = compact(strong.T)
-    graph = strong.indptr, strong.indices
-    coarse = np.empty(size, np.int32)
-    amg_core.rs_cf_splitting(size, *graph, reverse.indptr, reverse.indices, np.zeros(size, np.int32), coarse)
-    if careful.any():
-        near = compact(sparse.diags_array(1.0 * careful) @ strong)
-        amg_core.rs_cf_splitting_pass2(size, near.indptr, near.indices, coarse)
-    if not 0 < coarse.sum() < size:
+    coarse, fine = np.flatnonzero(splitting), np.flatnonzero(splitting == 0)
+    if not len(coarse) or not len(fine):
         return sparse.csr_array((size, 0))
-    pointers = np.empty(size + 1, np.int32)
-    amg_core.rs_classical_interpolation_pass1(size, *graph, coarse, pointers)
-    indices, weights = np.empty(pointers[-1], np.int32), np.empty(pointers[-1])
-    amg_core.rs_classical_interpolation_pass2(
-        size, starts, columns, matrix.data, *graph, strong.data, coarse, pointers, indices, weights, True
-    )
-    weights[~np.isfinite(weights)] = 0.0
-    return sparse.csr_array((weights, indices, pointers), shape=(size, int(coarse.sum())))
+    strong = strong[fine]
+    direct, sideways = strong[:, coarse], strong[:, fine]
+    rows = np.repeat(np.arange(len(fine)), np.diff(sideways.indptr))
+    totals = direct.sum(axis=1)
+    back = sideways[sideways.indices, rows] if len(rows) else np.zeros(0)
+    reach = totals[sideways.indices] + back
+    shares = sideways.data / np.where(reach < 0, reach, np.inf)
+    returned = np.bincount(rows, np.where(reach < 0, shares * back, sideways.data), len(fine))
+    pivots = (matrix @ np.ones(size))[fine] - strong.sum(axis=1) + returned
+    sideways.data = shares
+    weights = compact(direct + sideways @ direct)
+    sums = weights.sum(axis=1)
+    amg_core.truncate_rows_csr(len(fine), _WIDTH, weights.indptr, weights.indices, weights.data)
+    weights.eliminate_zeros()
+    factors = sums / np.maximum(pivots, 1e-300 - 0.8 * sums) / np.maximum(-weights.sum(axis=1), 1e-300)
+    weights.data *= np.repeat(factors, np.diff(weights.indptr))
+    both = sparse.vstack([sparse.eye_array(len(coarse), format="csr"), weights], format="csr")
+    return compact(both[np.argsort(np.concatenate([coarse, fine]), kind="stable")])
+
+
+def _strong(matrix: Sparse) -> Sparse:
+    """The negative entries that are large for their row."""
+    starts, counts = matrix.indptr, np.diff(matrix.indptr)
+    least = np.minimum.reduceat(np.append(matrix.data, 0.0), starts[:-1])
+    limit = np.minimum(_STRONG * least, -1e-3 * abs(matrix.diagonal())) - 1e-300
+    kept = np.flatnonzero(matrix.data <= np.repeat(limit, counts))
+    entries = matrix.data[kept], matrix.indices[kept], np.searchsorted(kept, starts)
+    return compact(sparse.csr_array(entries, shape=matrix.shape))
 
 
 def _coarsest_inverse(matrix: Sparse) -> Map:

@@ -23,7 +23,7 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """An approximate inverse: `repeats` cycles from zero, V for one visit to each coarser level, W for two."""
+    """An approximate inverse: `repeats` cycles from zero, V for one visit to each level, W for two."""
 
     levels: tuple[Level, ...]
     """Finest first."""
