@@ -9,17 +9,22 @@ from typing import TYPE_CHECKING, Any
 from romocp.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
+    from romocp.building import build
+    from romocp.model import Model, load
     from romocp.problem import Problem
     from romocp.solution import Solution
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Model": "model",
+    "build": "building",
+    "load": "model",
     "Problem": "problem",
     "Solution": "solution",
 }
 
-__all__ = ["ConvergenceError", "InputError", "Problem", "Solution"]
+__all__ = ["ConvergenceError", "InputError", "Model", "Problem", "Solution", "build", "load"]
 
 
 def __getattr__(name: str) -> Any:

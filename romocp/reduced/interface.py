@@ -1,6 +1,7 @@
 """What every kind of reduced model offers, and how to find the classes of a kind."""
 
 import importlib
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
@@ -23,8 +24,8 @@ class Batch:
     """
     coordinates: Callable[[], dict[str, Array]]
     """What `Basis.fields` needs, by field."""
-    control_norm: Batched = 1.0
-    """What `control_bound` is relative to."""
+    control_vanishes: Callable[[], Batched] = lambda: False
+    """Whether the control is so near zero that its relative error means nothing."""
     iterations: Batched = 0
 
 
@@ -70,7 +71,7 @@ class LinearBasis:
 
 def combine(matrix: Array, coordinates: Array) -> Array:
     """A field from its coordinates, with the time step first where there is one."""
-    flat = coordinates @ matrix.reshape(matrix[..., :1].size or len(matrix), matrix.shape[-1]).T
+    flat = coordinates @ matrix.reshape(math.prod(matrix.shape[:-1]), matrix.shape[-1]).T
     return flat.reshape(coordinates.shape[:-1] + matrix.shape[:-1])
 
 

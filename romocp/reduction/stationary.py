@@ -1,1 +1,218 @@
-class StationaryReductor: ...
+"""The reductor of stationary problems: snapshots of state and adjoint in one basis."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from romocp.affine.control import AffineControl
+from romocp.affine.products import AccurateProduct
+from romocp.arrays import Array
+from romocp.description.description import Description
+from romocp.description.parameters import Values
+from romocp.meshes.canvas import Canvas
+from romocp.reduced.interface import LinearBasis
+from romocp.reduced.stationary import Reduced
+from romocp.reduction.energy import Coercivity
+from romocp.reduction.interface import Snapshot
+from romocp.reduction.orthonormal import Orthonormal
+from romocp.reduction.projection import Projection
+from romocp.truth.positive import diagonal_lu, positive_solver
+from romocp.truth.solvers import Settings, solve
+from romocp.truth.system import OptimalitySystem, Optimum
+
+_FINEST_INTERPOLATION = 1e-13
+
+
+class Source(Protocol):
+    """A stationary problem, from finite elements or from matrices."""
+
+    @property
+    def canvas(self) -> Canvas | None: ...
+
+    def affine(self, accuracy: float) -> AffineControl: ...
+
+    def system(self, values: Values) -> OptimalitySystem: ...
+
+    def cost(self, values: Values, optimum: Optimum) -> float: ...
+
+    def spread(self, control: Array) -> Array:
+        """From the control's unknowns (first axis) to a solution's `control`."""
+
+
+class Snapshots(Protocol):
+    """Where snapshots come from."""
+
+    @property
+    def exact(self) -> bool: ...
+
+    @property
+    def limitation(self) -> str | None: ...
+
+    @property
+    def records(self) -> dict[str, Any]:
+        """Dataclasses for the model file."""
+
+    def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TruthSnapshots:
+    source: Source
+    settings: Settings
+    exact: bool = True
+    limitation: str | None = None
+    records: dict[str, Any] = field(default_factory=dict)
+
+    def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]:
+        return partial(solve, self.source.system(values), self.settings, start)
+
+
+class StationaryReductor:
+    def __init__(
+        self, source: Source, description: Description, settings: Settings, snapshots: Snapshots | None = None
+    ) -> None:
+        self._source, self._snapshots = source, snapshots or TruthSnapshots(source, settings)
+        self._median, self._table = description.space.median, description.tables.reduction
+        self._accuracy = float(np.clip(1e-4 * self._table.tolerance, _FINEST_INTERPOLATION, 1e-4))
+        system = source.affine(self._accuracy)
+        self._coercivity = Coercivity(system, self._median)
+        self._projection = Projection(system, self._coercivity, self._median)
+        energy = self._coercivity.energy.matrix
+        self._basis = Orthonormal(AccurateProduct(energy).__matmul__, energy.shape[0], drop=1e-11)
+        self._noise = np.array([1e-13, 1e-13, 1e-14])
+        self._reduced: Reduced | None = None
+        self._interpolation_limits = False
+
+    def task(self, values: Values) -> Callable[[], Snapshot]:
+        start = self._optimum(values) if self._basis.size else None
+        responding = self._source.system(values) if self._projection.condensed else None
+        return partial(_snapshot, self._snapshots.task(values, start), responding)
+
+    def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
+        free, before = self._projection.system.layout.free, self._basis.size
+        lifting = self._projection.lifting.at(values)[free]
+        state = snapshot["state"] - lifting
+        if abs(state).max() <= 1e-13 * abs(lifting).max():
+            state = 0 * state
+        self._basis.add(np.column_stack([*snapshot.get("responses", ()), state, snapshot["adjoint"]]), room)
+        if self._basis.size > before:
+            self._projection.extend(self._basis.vectors)
+            self._reduced = None
+        if self._snapshots.exact and self._basis.size - before < room:
+            self._measure_noise(values, Optimum(snapshot["state"], snapshot["adjoint"], snapshot["control"]))
+
+    def tighten(self, values: Values) -> bool:
+        reduced = self.reduced()
+        if reduced.perturbation is None or self._interpolation_limits:
+            return False
+        whole, rest = (_worst_bound(r, values) for r in (reduced, replace(reduced, perturbation=None)))
+        excess = (whole - rest) / self._table.tolerance
+        if not (excess > 0.2 and rest < max(whole / 2, self._table.tolerance)):
+            return False
+        counts = [len(error.weights) - len(error.checks) for error in reduced.perturbation.errors]
+        if self._accuracy <= _FINEST_INTERPOLATION or max(counts) >= self._table.interpolation_terms:
+            self._interpolation_limits = True
+            return False
+        self._accuracy = max(self._accuracy / (50 * excess), _FINEST_INTERPOLATION)
+        self._projection = Projection(self._source.affine(self._accuracy), self._coercivity, self._median)
+        self._projection.extend(self._basis.vectors)
+        self._reduced = None
+        return True
+
+    def reduced(self) -> Reduced:
+        if self._reduced is None:
+            self._reduced = self._projection.reduced(self._noise)
+        return self._reduced
+
+    def basis(self) -> LinearBasis:
+        matrices = self._projection.matrices()
+        return LinearBasis(
+            self._source.canvas, matrices | {"control": self._source.spread(matrices["control"])}
+        )
+
+    def full_order(self) -> dict[str, Any]:
+        return {"affine": self._projection.system, **self._snapshots.records}
+
+    def limitation(self) -> str | None:
+        if self._interpolation_limits:
+            places = ", ".join(
+                dict.fromkeys(remainder.place for remainder in self._projection.system.remainders)
+            )
+            return (
+                f"The interpolation of {places} limits the accuracy. Raise [reduction] interpolation_terms "
+                f"(now {self._table.interpolation_terms}), or make the dependence on the parameters smoother."
+            )
+        return self._snapshots.limitation
+
+    def _optimum(self, values: Values) -> Optimum | None:
+        """The reduced solution, in the truth's unknowns."""
+        reduced, projection = self.reduced(), self._projection
+        coordinates = reduced.evaluate(values, None, False).coordinates()
+        if not np.isfinite(coordinates["adjoint"]).all():
+            return None
+        weights, size = reduced.weights.at(values, None), self._basis.size
+        state = self._basis.vectors @ coordinates["state"][:size]
+        state += projection.lifting.at(values)[projection.system.layout.free]
+        adjoint = self._basis.vectors @ coordinates["adjoint"] / weights[reduced.cost_weight]
+        if projection.condensed:
+            return Optimum(state, adjoint, coordinates["control"])
+        return Optimum(
+            state, adjoint, projection.responses(adjoint).at(values) / weights[reduced.regularization]
+        )
+
+    def _measure_noise(self, values: Values, truth: Optimum) -> None:
+        """At a snapshot, the reduced solution and the truth differ only by rounding. Keep the bound above that."""
+        own = self._optimum(values)
+        if own is None:
+            return
+        reduced, layout = self.reduced(), self._projection.system.layout
+        columns = reduced.evaluate(values, None, False).columns
+        state = self._projection.lifting.at(values).copy()
+        state[layout.free] = own.state
+        gap = self._projection.on_all_nodes((truth.state - own.state)[:, None])[:, 0]
+        mass, cost = self._coercivity.control_mass, self._source.cost(values, truth)
+
+        def ratio(error: Array, whole: Array, matrix: Any) -> float:
+            return float(np.sqrt(error @ (matrix @ error) / (whole @ (matrix @ whole) + 1e-300)))
+
+        errors = [
+            ratio(gap, state, layout.norm),
+            ratio(truth.control - own.control, own.control, mass),
+            abs(cost - columns["cost"]),
+        ]
+        bounds = [columns[f"{name}_bound"] for name in ("state", "control", "cost")]
+        with_unit_noise = replace(reduced, noise=reduced.noise + np.array([0, 0, 1])).evaluate(
+            values, None, False
+        )
+        excess = (10 * np.array(errors) - bounds) / [
+            1,
+            1,
+            with_unit_noise.columns["cost_bound"] - bounds[2] + 1e-300,
+        ]
+        # An excess beyond any rounding comes from a control that vanishes, or from an estimate that is poor.
+        excess = np.where((excess > 0) & (excess < 1e-4), excess, 0.0)
+        if excess.any():
+            self._noise = self._noise + excess
+            self._reduced = replace(reduced, noise=self._noise)
+
+
+def _worst_bound(reduced: Reduced, values: Values) -> float:
+    columns = reduced.evaluate(values, None, False).columns
+    return float(max(columns["state_bound"], columns["control_bound"]))
+
+
+def _snapshot(task: Callable[[], Optimum], responding: OptimalitySystem | None) -> Snapshot:
+    """State, adjoint and control, and for a few actuators the state that each causes alone."""
+    optimum = task()
+    snapshot = {"state": optimum.state, "adjoint": optimum.adjoint, "control": optimum.control}
+    if responding is not None:
+        operator = responding.operator
+        try:
+            invert = positive_solver(operator) if responding.symmetric else diagonal_lu(operator, 1e-3).solve
+            snapshot["responses"] = invert(responding.input.toarray()).T
+        except RuntimeError:  # singular at this sample: the bound does without the responses
+            pass
+    return snapshot

@@ -1,0 +1,151 @@
+"""The coarse mesh: a division of the fine cells into elements, and a partition of unity."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from romocp.arrays import Array, Indices, Sparse
+from romocp.errors import InputError
+from romocp.meshes.mesh import Mesh
+from romocp.meshes.partition import incidence, partition
+from romocp.multiscale.patches import distinct
+from romocp.truth.linear.factors import compact
+
+_PLACE = "[multiscale] coarse"
+_DEFAULT_WIDTH = {2: 12, 3: 6}  # fine cells across a coarse element
+_ON_A_LINE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseMesh:
+    mesh: Mesh
+    owners: Indices
+    """The element of each fine cell, numbered without gaps."""
+    hats: Sparse
+    """Fine nodes x coarse nodes. They are positive on about two elements' width, and add up to one."""
+
+    @cached_property
+    def incidence(self) -> Sparse:
+        """Cells x nodes."""
+        return compact(incidence(self.mesh))
+
+    @cached_property
+    def elements(self) -> Sparse:
+        """Elements x cells."""
+        cells = np.arange(len(self.owners), dtype=np.int32)
+        return sparse.csr_array((np.ones(len(cells)), (self.owners, cells)))
+
+    @cached_property
+    def neighbourhoods(self) -> Sparse:
+        """Coarse nodes x cells, with an entry where the hat does not vanish."""
+        return (self.incidence @ self.hats).T.tocsr()
+
+    @cached_property
+    def width(self) -> float:
+        """Of a typical element, in fine cells."""
+        return (len(self.mesh.points) / self.elements.shape[0]) ** (1 / self.mesh.dimension)
+
+    def patches(self, layers: int) -> Sparse:
+        """Elements x elements: each one with so many layers of its neighbours."""
+        nodes = self.elements @ self.incidence
+        neighbours, reach = nodes @ nodes.T, sparse.eye_array(nodes.shape[0], format="csr")
+        for _ in range(layers):
+            before, reach = reach.nnz, (reach @ neighbours).sign()
+            if reach.nnz == before:
+                break
+        return reach.sorted_indices()
+
+    def grown(self, cells: Indices, layers: int) -> Indices:
+        """These cells, followed by so many layers of fine cells around them."""
+        rings = [cells[:0], cells]
+        for _ in range(layers):
+            near = distinct(entries(self._cells_of_nodes, distinct(self.mesh.cells[rings[-1]])))
+            rings.append(near[~np.isin(near, np.concatenate(rings[-2:]), assume_unique=True)])
+        return np.concatenate(rings)
+
+    @cached_property
+    def _cells_of_nodes(self) -> Sparse:
+        return self.incidence.T.tocsr()
+
+
+def entries(matrix: Sparse, rows: Indices | list[int]) -> Indices:
+    """The columns of the entries in these rows, one row after another."""
+    starts, ends = matrix.indptr[rows], matrix.indptr[np.add(rows, 1)]
+    counts = ends - starts
+    return matrix.indices[np.repeat(ends - np.cumsum(counts), counts) + np.arange(counts.sum())]
+
+
+def coarse_mesh(mesh: Mesh, coarse: int | list[int] | None) -> CoarseMesh:
+    """From a count for each axis, or a number of parts. On a built-in mesh the parts form a grid."""
+    if coarse is None:
+        coarse = max(round(len(mesh.points) / _DEFAULT_WIDTH[mesh.dimension] ** mesh.dimension), 4)
+        coarse = min(coarse, int(np.prod(mesh.grid or len(mesh.cells))))
+    if isinstance(coarse, list):
+        return _overlaid(mesh, coarse)
+    if mesh.grid and coarse <= np.prod(mesh.grid):
+        return _overlaid(mesh, _counts(mesh.grid, coarse))
+    return _from_parts(mesh, partition(mesh, coarse, _PLACE))
+
+
+def _counts(grid: tuple[int, ...], parts: int) -> list[int]:
+    """About so many boxes, each with about as many fine cells along every axis."""
+    counts, left = [1] * len(grid), float(parts)
+    order = np.argsort(grid, kind="stable")
+    for done, axis in enumerate(order):
+        width = (np.prod(np.take(grid, order[done:])) / left) ** (1 / (len(grid) - done))
+        counts[axis] = int(np.clip(round(grid[axis] / width), 1, grid[axis]))
+        left /= counts[axis]
+    return counts
+
+
+def _overlaid(mesh: Mesh, counts: list[int]) -> CoarseMesh:
+    """A grid over the bounding box with its multilinear hats. Its lines follow those of a built-in mesh."""
+    if len(counts) != mesh.dimension:
+        raise InputError(f"{_PLACE}: give {mesh.dimension} counts, one for each axis, or a number of parts.")
+    if np.any(np.greater(counts, mesh.grid or len(mesh.cells))):
+        cells = list(mesh.grid) or len(mesh.cells)
+        raise InputError(f"{_PLACE}: {counts} is finer than the mesh with its {cells} cells. Give fewer.")
+    unit = (mesh.points - mesh.points.min(axis=0)) / np.ptp(mesh.points, axis=0)
+    places = unit * counts
+    for axis, fine in enumerate(mesh.grid):
+        steps = np.arange(counts[axis] + 1)
+        places[:, axis] = np.interp(np.rint(unit[:, axis] * fine), steps * fine // counts[axis], steps)
+    places = np.where(abs(places - np.rint(places)) < _ON_A_LINE, np.rint(places), places)
+
+    def boxes(located: Array) -> Indices:
+        return np.minimum(located.astype(int), np.subtract(counts, 1))
+
+    low, offsets = boxes(places), np.array(list(product((0, 1), repeat=mesh.dimension)))[:, ::-1]
+    strides = np.cumprod([1, *(count + 1 for count in counts[:-1])])
+    values = np.column_stack([abs(1 - offset - (places - low)).prod(axis=1) for offset in offsets])
+    rows, slots = np.nonzero(values)
+    columns = np.unique((low @ strides)[rows] + (offsets @ strides)[slots], return_inverse=True)[1]
+    centres = sum(places[corner] for corner in mesh.cells.T) / mesh.cells.shape[1]
+    owners = np.unique(boxes(centres) @ strides, return_inverse=True)[1].astype(np.int32)
+    return CoarseMesh(mesh, owners, compact(sparse.csr_array((values[rows, slots], (rows, columns)))))
+
+
+def _from_parts(mesh: Mesh, owners: Indices) -> CoarseMesh:
+    """One hat for each part. It falls to zero half a part's width beyond it, measured inside the mesh."""
+    bare = CoarseMesh(mesh, owners, None)
+    edges = (bare.incidence.T @ bare.incidence).tocoo()
+    edges.data = np.linalg.norm(mesh.points[edges.row] - mesh.points[edges.col], axis=1)
+    edges, rows, values = edges.tocsr(), [], []
+    members, around = bare.elements @ bare.incidence, bare.patches(1)
+    for part in range(members.shape[0]):
+        near, own = distinct(entries(members, entries(around, [part]))), entries(members, [part])
+        graph, inside = edges[near][:, near], np.searchsorted(near, own)
+        outward = dijkstra(graph, indices=inside, min_only=True)
+        outside = np.flatnonzero(outward > 0)
+        inward = dijkstra(graph, indices=outside, min_only=True) if len(outside) else np.inf
+        reach = 0.5 * np.sqrt(12 * mesh.points[own].var(axis=0).mean())
+        height = np.where(outward > 0, 1 - outward / reach, 1 + np.minimum(inward / reach, 1))
+        rows.append(near[height > 0.05])
+        values.append(height[height > 0.05])
+    starts = np.cumsum([0, *map(len, rows)])
+    hats = sparse.csc_array((np.concatenate(values), np.concatenate(rows), starts), shape=members.shape[::-1])
+    return CoarseMesh(mesh, owners, compact(sparse.diags_array(1 / hats.sum(axis=1)) @ hats).sorted_indices())

@@ -1,0 +1,109 @@
+"""The localized orthogonal decomposition (Malqvist and Peterseim), with element correctors.
+
+The fine scales are the functions whose Clement averages against all coarse hats vanish. For a coarse
+element K and a function v, the corrector q is the fine-scale function on a patch around K with
+
+    a(q, w) = -a_K(v, w)    for all such w,
+
+and v plus its correctors is a basis function. A flux on a boundary gets fine-scale responses likewise.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from romocp.arrays import Array, Indices, Sparse
+from romocp.multiscale.coarse import CoarseMesh, entries
+from romocp.multiscale.patches import Block, Patch, Run, dense_columns, distinct, run_patches, summed
+from romocp.truth.linear.factors import diagonal_lu
+
+_ENTRIES_AT_ONCE = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectorProblem:
+    """The elements that share one patch. Matrices have a row for each node of the patch."""
+
+    patch: Patch
+    own_cells: int
+    """The first cells are the elements'."""
+    functions: Sparse
+    loads: Sparse
+    """With the columns of `functions`."""
+    averages: Sparse
+    anchors: Array
+    """Whether a node is the one that holds a floating part of the mesh."""
+
+
+def lod_functions(
+    coarse: CoarseMesh,
+    medium: Patch,
+    functions: Sparse,
+    averages: Sparse,
+    fluxes: Sparse,
+    layers: int,
+    run: Run,
+) -> Sparse:
+    """The corrected `functions`, then the responses to the `fluxes`. All have a row for each node."""
+    loads = sparse.hstack([sparse.csr_array(functions.shape), fluxes], format="csr")
+    functions = sparse.hstack([functions, sparse.csr_array(fluxes.shape)], format="csr")
+    patches, anchors = coarse.patches(layers), _anchors(coarse, medium)
+    sharing: dict[bytes, list[int]] = {}
+    for element in range(patches.shape[0]):
+        sharing.setdefault(entries(patches, [element]).tobytes(), []).append(element)
+
+    def work() -> Iterator[tuple[int, Callable[[], Block]]]:
+        for own in sharing.values():
+            others = np.setdiff1d(entries(patches, own[:1]), own, assume_unique=True)
+            cells = entries(coarse.elements, own)
+            patch = medium.part(np.concatenate([cells, entries(coarse.elements, others)]))
+            at = patch.nodes
+            problem = CorrectorProblem(patch, len(cells), functions[at], loads[at], averages[at], anchors[at])
+            yield len(patch.cells), partial(correctors, problem)
+
+    size = medium.matrices.size * patches.nnz / patches.shape[0] * len(sharing) / patches.shape[0]
+    return (summed(run_patches(run, work(), size), functions.shape) + functions).tocsc()
+
+
+def correctors(problem: CorrectorProblem) -> Block:
+    """Solve A q + C' m = r, C q = 0, through the Schur complement C A^-1 C' of the constraints C.
+
+    A spring at an anchor makes A regular, and one more unknown takes the spring's force away again.
+    """
+    patch, own = problem.patch, slice(problem.own_cells)
+    inner = np.flatnonzero(~(patch.rim | patch.fixed))
+    loads = sparse.diags_array(patch.share(own)) @ problem.loads - patch.assemble(own) @ problem.functions
+    columns, loads = dense_columns(loads.tocsr()[inner])
+    if not len(columns):
+        return Block(patch.nodes[inner], columns, loads)
+    matrix = patch.assemble()[inner][:, inner]
+    springs = matrix.diagonal() * problem.anchors[inner]
+    solve = diagonal_lu(matrix + sparse.diags_array(springs)).solve
+    averages, held = problem.averages[inner], np.flatnonzero(springs)
+    ties = sparse.eye_array(len(inner), format="csc")[:, held]
+    constraints = sparse.hstack([averages[:, distinct(averages.indices)].tocsc(), ties], format="csc")
+    count, step = constraints.shape[1], max(_ENTRIES_AT_ONCE // len(inner), 1)
+    schur = np.zeros((count, count))
+    for start in range(0, count, step):
+        schur[:, start : start + step] = constraints.T @ solve(constraints[:, start : start + step].toarray())
+    unit = 1 / np.sqrt(schur.diagonal())
+    last = np.arange(count - len(held), count)
+    schur[last, last] -= 1 / springs[held]
+    inverse = np.linalg.pinv(schur * unit * unit[:, None], rtol=1e-13, hermitian=True) * unit * unit[:, None]
+    multipliers = inverse @ (constraints.T @ solve(loads))
+    return Block(patch.nodes[inner], columns, solve(loads - constraints @ multipliers))
+
+
+def _anchors(coarse: CoarseMesh, medium: Patch) -> Array:
+    """One node of each connected part of the mesh that has no Dirichlet node: the most conductive."""
+    parts: Indices = connected_components(coarse.incidence.T @ coarse.incidence, directed=False)[1]
+    anchors = np.zeros(len(parts), dtype=bool)
+    if len(floating := np.setdiff1d(distinct(parts), parts[medium.fixed])):
+        diagonal = np.bincount(medium.cells.ravel(), medium.matrices.diagonal(axis1=1, axis2=2).ravel())
+        order = np.lexsort((-diagonal, parts))
+        anchors[order[np.searchsorted(parts[order], floating)]] = True
+    return anchors

@@ -1,0 +1,139 @@
+"""Patches of fine cells: the data that a local problem receives, and how such problems are run."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from romocp.arrays import Array, Indices, Sparse
+
+T = TypeVar("T")
+
+_CELLS_OF_A_TASK = 10_000
+_CORNER_PAIRS_FOR_PROCESSES = 5_000_000
+
+
+class Run(Protocol):
+    """Calls each task, and yields the results in order. `heavy` tasks repay the start of processes."""
+
+    def __call__(self, tasks: Iterable[Callable[[], Any]], heavy: bool = False) -> Iterator[Any]: ...
+
+
+def in_turn(tasks: Iterable[Callable[[], T]], heavy: bool = False) -> Iterator[T]:
+    """A `Run` without workers."""
+    return (task() for task in tasks)
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Some cells of the mesh with their element matrices. The whole mesh is a patch too."""
+
+    nodes: Indices
+    """The mesh's numbers, ascending. The other arrays over nodes follow this order."""
+    cells: Indices
+    """Cells x corners, in the mesh's numbers."""
+    matrices: Array
+    """Cells x corners x corners: diffusion, and on the diagonal any absorption. Symmetric, semidefinite."""
+    valence: Indices
+    """How many cells of the whole mesh meet at each node."""
+    fixed: Array
+    """Whether a node has a Dirichlet value."""
+
+    def part(self, cells: Indices) -> "Patch":
+        """Of the whole mesh. The cost does not depend on the mesh's size."""
+        corners = self.cells[cells]
+        nodes = distinct(corners)
+        return Patch(nodes, corners, self.matrices[cells], self.valence[nodes], self.fixed[nodes])
+
+    @cached_property
+    def corners(self) -> Indices:
+        """The cells as positions in `nodes`."""
+        if self.nodes[-1] == len(self.nodes) - 1:
+            return self.cells
+        return np.searchsorted(self.nodes, self.cells).astype(np.int32)
+
+    @cached_property
+    def rim(self) -> Array:
+        """Whether a node belongs to a cell outside as well."""
+        return self.share() < 1
+
+    def share(self, cells: Any = slice(None)) -> Array:
+        """The fraction of each node's cells that are among these."""
+        return np.bincount(self.corners[cells].ravel(), minlength=len(self.nodes)) / self.valence
+
+    def assemble(self, cells: Any = slice(None)) -> Sparse:
+        """The matrix of these cells with natural conditions all round."""
+        corners, size = self.corners[cells], len(self.nodes)
+        rows, columns = np.repeat(corners, corners.shape[1], axis=1), np.tile(corners, corners.shape[1])
+        entries = self.matrices[cells].ravel(), (rows.ravel(), columns.ravel())
+        return sparse.csr_array(entries, shape=(size, size))
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A dense piece of a sparse matrix of fine functions."""
+
+    nodes: Indices
+    columns: Indices
+    values: Array
+
+
+def distinct(numbers: Indices) -> Indices:
+    """`numpy.unique`, which is several times slower on whole numbers."""
+    ordered = np.sort(numbers, axis=None)
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
+def dense_columns(matrix: Sparse) -> tuple[Indices, Array]:
+    """The columns with entries of a matrix stored by rows, and those columns as an array."""
+    used = distinct(matrix.indices)
+    narrow = matrix.data, np.searchsorted(used, matrix.indices), matrix.indptr
+    return used, sparse.csr_array(narrow, shape=(matrix.shape[0], len(used))).toarray()
+
+
+def summed(blocks: Iterable[Block], shape: tuple[int, int]) -> Sparse:
+    """The sum of blocks, stored by columns."""
+    pieces: list[list[tuple[Indices, Array]]] = [[] for _ in range(shape[1])]
+    for block in blocks:
+        for column, values in zip(block.columns, block.values.T, strict=True):
+            pieces[column].append((block.nodes, values))
+    work, rows, entries = np.zeros(shape[0]), [np.empty(0, np.int32)], [np.empty(0)]
+    for own in pieces:
+        for nodes, values in own:
+            work[nodes] += values
+        nodes = distinct(np.concatenate([rows[0], *(nodes for nodes, _ in own)]))
+        rows.append(nodes[work[nodes] != 0].astype(np.int32))
+        entries.append(work[rows[-1]])
+        work[nodes] = 0.0
+        own.clear()
+    starts = np.cumsum([len(nodes) for nodes in rows])
+    starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+    return sparse.csc_array((np.concatenate(entries), np.concatenate(rows), starts), shape=shape)
+
+
+def run_patches(run: Run, work: Iterable[tuple[int, Callable[[], T]]], corner_pairs: float) -> Iterator[T]:
+    """Run pairs of (number of cells, local problem). Small problems share a task.
+
+    `corner_pairs` estimates the entries of all the problems' element matrices.
+    """
+
+    def tasks() -> Iterator[Callable[[], list[T]]]:
+        bundle, load = [], 0
+        for cells, problem in work:
+            bundle.append(problem)
+            load += cells + 200
+            if load >= _CELLS_OF_A_TASK:
+                yield partial(_each, bundle)
+                bundle, load = [], 0
+        if bundle:
+            yield partial(_each, bundle)
+
+    for results in run(tasks(), corner_pairs > _CORNER_PAIRS_FOR_PROCESSES):
+        yield from results
+
+
+def _each(problems: list[Callable[[], T]]) -> list[T]:
+    return [problem() for problem in problems]

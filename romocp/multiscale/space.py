@@ -1,0 +1,127 @@
+"""From a domain with a [multiscale] table to its multiscale space."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from romocp.arrays import Array, Indices, Sparse
+from romocp.description.checking import refuse
+from romocp.description.parameters import Values
+from romocp.description.schema import MultiscaleTable
+from romocp.errors import InputError
+from romocp.fem.domain import Domain
+from romocp.multiscale.coarse import CoarseMesh, coarse_mesh
+from romocp.multiscale.gmsfem import Selection, gmsfem_functions
+from romocp.multiscale.independence import independent, orthogonalised
+from romocp.multiscale.lod import lod_functions
+from romocp.multiscale.medium import Medium
+from romocp.multiscale.patches import Run, in_turn
+from romocp.truth.linear.factors import compact
+
+_DEFAULT_SELECTION = Selection(modes=5, threshold=0.5)
+_DEFAULT_LAYERS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class MultiscaleSpace:
+    """Linearly independent functions that vanish on the Dirichlet boundary.
+
+    Where the Dirichlet data are not zero, the last ones are their extensions into the domain. So a
+    Galerkin solve needs no other lifting than the values at the Dirichlet nodes.
+    """
+
+    method: str
+    prolongation: Sparse
+    """Free nodes x functions."""
+    plain: Sparse
+    """The same for coarse finite elements, to compare with."""
+    elements: Indices
+    """The coarse element of each fine cell."""
+    samples: dict[str, Array]
+    """The parameter values whose media the space was built from; the first is the median."""
+
+    @property
+    def size(self) -> int:
+        return int(self.prolongation.shape[1])
+
+
+def checked_table(domain: Domain) -> MultiscaleTable:
+    """The [multiscale] table, or `InputError` if it does not suit its method or the mesh."""
+    table = domain.description.tables.multiscale or MultiscaleTable()
+    if table.method == "gmsfem":
+        reason = 'it belongs to method = "lod". Set that method, or remove this key.'
+        refuse(table, ["layers", "interpolation"], "[multiscale]", reason)
+    else:
+        reason = 'it belongs to method = "gmsfem". Set that method, or remove this key.'
+        refuse(table, ["modes", "threshold"], "[multiscale]", reason)
+    return table
+
+
+def multiscale_space(domain: Domain, run: Run = in_turn) -> MultiscaleSpace:
+    """The space for a scalar equation's diffusion, reaction and conditions. It does not depend on `run`."""
+    table, medium = checked_table(domain), Medium(domain)
+    coarse, free = coarse_mesh(domain.mesh, table.coarse), medium.conditions.free
+    samples = medium.samples(lambda: coarse.neighbourhoods)
+    hats, extensions = _plain(coarse, medium)
+    method = _gmsfem if table.method == "gmsfem" else _lod
+    found = [method(table, coarse, medium, values, hats, extensions, run) for values in samples]
+    functions = sparse.hstack([matrix for matrix, _ in found], format="csc")
+    if len(samples) > 1 or table.method == "gmsfem":
+        functions = orthogonalised(functions, np.concatenate([groups for _, groups in found]))
+    prolongation, plain = (compact(m)[free] for m in (functions, sparse.hstack([hats, extensions])))
+    prolongation, plain = (compact(m[:, independent(m)]) for m in (prolongation, plain))
+    if not prolongation.shape[1]:
+        raise InputError(
+            "[multiscale] coarse: every coarse node lies on the Dirichlet boundary. Use a finer coarse grid."
+        )
+    columns = {key: np.array([values[key] for values in samples]) for key in domain.space.names}
+    return MultiscaleSpace(table.method, prolongation, plain, coarse.owners, columns)
+
+
+def _plain(coarse: CoarseMesh, medium: Medium) -> tuple[Sparse, Sparse]:
+    """The hats of the coarse nodes off the Dirichlet boundary, and coarse extensions of the boundary values.
+
+    Where that boundary does not follow the coarse mesh, a hat that is below half its height there is cut off.
+    """
+    hats, values = coarse.hats, medium.boundary_values
+    only_free = sparse.diags_array(1.0 * ~medium.fixed)
+    inside = only_free @ hats
+    on_boundary = (hats - inside).max(axis=0).toarray().ravel()
+    kept = on_boundary < 0.5 * hats.max(axis=0).toarray().ravel()
+    nearest = (hats - inside).power(8)
+    means = sparse.diags_array(~kept / np.maximum(nearest.sum(axis=0), 1e-300)) @ (nearest.T @ values)
+    return compact(inside[:, np.flatnonzero(kept)]), compact(inside @ means)
+
+
+def _gmsfem(
+    table: MultiscaleTable, coarse: CoarseMesh, medium: Medium, values: Values, _: Any, __: Any, run: Run
+) -> tuple[Sparse, Indices]:
+    given = table.modes is not None or table.threshold is not None
+    selection = Selection(table.modes or 1, table.threshold or -1.0) if given else _DEFAULT_SELECTION
+    measures = medium.mass().sum(axis=1)
+    return gmsfem_functions(
+        coarse, medium.at(values), measures, medium.loaded, medium.boundary_values, selection, run
+    )
+
+
+def _lod(
+    table: MultiscaleTable,
+    coarse: CoarseMesh,
+    medium: Medium,
+    values: Values,
+    hats: Sparse,
+    extensions: Sparse,
+    run: Run,
+) -> tuple[Sparse, Indices]:
+    averages = compact(medium.mass(values if table.interpolation == "weighted" else None) @ hats)
+    fluxes = [sparse.diags_array(measures) @ coarse.hats for measures in medium.loaded.T.toarray()]
+    loads = compact(sparse.hstack([sparse.csr_array((len(medium.fixed), 0)), *fluxes]))
+    functions = sparse.hstack([hats, extensions + medium.boundary_values], format="csr")
+    layers = _DEFAULT_LAYERS if table.layers is None else table.layers
+    corrected = lod_functions(
+        coarse, medium.at(values), functions, averages, loads[:, independent(loads)], layers, run
+    )
+    corrected = sparse.diags_array(1.0 * ~medium.fixed) @ corrected
+    return corrected, np.arange(corrected.shape[1])

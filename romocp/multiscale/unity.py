@@ -1,0 +1,64 @@
+"""The multiscale partition of unity: hats that are harmonic for the medium inside each coarse element."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from romocp.arrays import Array, Sparse
+from romocp.multiscale.coarse import CoarseMesh
+from romocp.multiscale.patches import Patch, Run, run_patches
+from romocp.truth.linear.factors import diagonal_lu
+
+_NODES_OF_A_TASK = 10_000
+
+
+def harmonic_hats(coarse: CoarseMesh, medium: Patch, run: Run) -> Sparse:
+    """The hats keep their values on the skeleton, their supports and their sum.
+
+    A node is off the skeleton if no other hat than its own reaches its neighbours. On a coarse grid that
+    follows the mesh, those are the nodes inside the elements. Connected nodes of this kind share their hats.
+    """
+    hats, counts = coarse.hats, np.diff(coarse.hats.indptr)
+    inner = np.flatnonzero(np.diff((coarse.neighbourhoods @ coarse.incidence).tocsc().indptr) == counts)
+    if not len(inner):
+        return hats
+    matrix = _without_absorption(medium).assemble()
+    pieces = connected_components(matrix[inner][:, inner].astype(bool), directed=False)[1]
+    inner = inner[np.argsort(pieces, kind="stable")]
+    ends = np.cumsum(np.bincount(pieces))
+    groups = np.split(inner, ends[:-1][np.diff(ends // _NODES_OF_A_TASK) > 0])
+
+    def work() -> Iterator[tuple[int, Callable[[], Array]]]:
+        for nodes in groups:
+            rows = matrix[nodes]
+            yield len(nodes), partial(_relaxed, rows[:, nodes], hats[nodes], rows @ hats)
+
+    data = hats.data.copy()
+    for nodes, values in zip(groups, run_patches(run, work(), medium.matrices.size), strict=True):
+        data[np.repeat(hats.indptr[nodes], counts[nodes]) + _slots(counts[nodes])] = values
+    return sparse.csr_array((data, hats.indices, hats.indptr), shape=hats.shape)
+
+
+def _without_absorption(medium: Patch) -> Patch:
+    matrices, corners = medium.matrices.copy(), np.arange(medium.cells.shape[1])
+    matrices[:, corners, corners] -= medium.matrices.sum(axis=2)
+    return replace(medium, matrices=matrices)
+
+
+def _slots(counts: Array) -> Array:
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _relaxed(matrix: Sparse, hats: Sparse, residuals: Sparse) -> Array:
+    """The entries of `hats`, less matrix^-1 residuals. Separate pieces share the right-hand sides."""
+    counts = np.diff(hats.indptr)
+    rows, slots = np.repeat(np.arange(len(counts)), counts), _slots(counts)
+    loads = np.zeros((len(counts), counts.max()))
+    loads[rows, slots] = residuals[rows, hats.indices] * (counts[rows] > 1)
+    loads[rows, slots] -= (loads.sum(axis=1) / counts)[rows]  # rounding must not change the hats' sum
+    regular = matrix + sparse.diags_array(1e-15 * matrix.diagonal())  # an island has no skeleton
+    return hats.data - diagonal_lu(regular).solve(loads)[rows, slots]

@@ -1,0 +1,89 @@
+"""Evaluating many samples: in chunks that stay in the cache, on all cores."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from threading import Lock
+from typing import Any, TypeVar
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.description.parameters import Columns, rows
+from romocp.kernel.policy import pays
+from romocp.reduced.interface import Batch, Reduced
+
+T = TypeVar("T")
+
+_blas_lock = Lock()
+
+
+def result_names(reduced: Reduced) -> list[str]:
+    measured = ("cost", *reduced.outputs)
+    return [*measured, *(f"{name}_bound" for name in ("state", "control", *measured)), "certified"]
+
+
+def for_each_chunk(
+    reduced: Reduced, parameters: Columns, samples: int, use: Callable[[slice, Batch], T]
+) -> list[T]:
+    """Evaluate the samples and call `use` on each chunk, from several threads. The results are in order."""
+    fast = pays(samples, reduced.size)
+    step = int(np.clip(2 ** round(np.log2(200_000 / (reduced.size + 8))), 512, 8192))
+    if fast:  # the same chunks on any machine, and enough of them to share out
+        step = min(step, max(128, 2 ** int(np.log2(samples / 2))))
+    chunks = [slice(start, min(start + step, samples)) for start in range(0, samples, step)]
+
+    def work(chunk: slice) -> T:
+        return use(chunk, reduced.evaluate(rows(parameters, chunk), chunk.stop - chunk.start, fast))
+
+    if not fast:
+        return [work(chunk) for chunk in chunks]
+    with _one_blas_thread():
+        pool = ThreadPoolExecutor(min(cores(), len(chunks)))
+        try:
+            return list(pool.map(work, chunks))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def evaluate(reduced: Reduced, parameters: Columns, samples: int) -> dict[str, Array]:
+    """The result columns."""
+    table = {
+        name: np.empty(samples, bool if name == "certified" else float) for name in result_names(reduced)
+    }
+
+    def store(chunk: slice, batch: Batch) -> None:
+        for name, column in table.items():
+            column[chunk] = batch.columns[name]
+
+    for_each_chunk(reduced, parameters, samples, store)
+    return table
+
+
+def cores() -> int:
+    """Those this process may use. NUMBA_NUM_THREADS lowers it, as joblib does in its workers."""
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    wanted = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, min(available, int(wanted))) if wanted.isdecimal() else available
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads would fight with ours. Of several callers at once, the first sets the limit."""
+    if not _blas_lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _blas_lock.release()
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

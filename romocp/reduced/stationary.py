@@ -1,0 +1,201 @@
+"""The reduced model of a stationary problem, and its error bound. docs/bounds.md has the derivation.
+
+The reduced unknowns x are the state y (less its Dirichlet lifting) and the adjoint p in one basis that is
+orthonormal in the energy norm X, followed by the amplitudes u where there are a few actuators.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from romocp.arrays import Array, Batched
+from romocp.kernel.norms import ProductNorm
+from romocp.kernel.saddle import SaddleSystem
+from romocp.reduced.actuators import ActuatorSystem, Condensed
+from romocp.reduced.interface import Batch, LinearBasis
+from romocp.reduced.perturbation import Effects, Perturbation, Sizes
+from romocp.reduced.stability import Constants, Stability
+from romocp.reduced.weights import Functionals, Products, Weights, bound_columns, least, length, most
+
+Basis = LinearBasis
+
+_TINY = 1e-300
+_ROOT2 = 2**0.5
+
+
+class Magnitudes(NamedTuple):
+    """Limits of the form `row @ abs(weights)`. The first six allow for rounding in the two residuals."""
+
+    adjoint_load: Batched
+    adjoint_by_state: Batched
+    adjoint_by_adjoint: Batched
+    state_load: Batched
+    state_by_state: Batched
+    state_by_control: Batched
+    lifting: Batched
+    """The energy norm of the Dirichlet lifting."""
+
+
+class Errors(NamedTuple):
+    energy: Batched
+    """sqrt(|e_y|_M^2 + beta |e_u|_Q^2)."""
+    state: Batched
+    """|e_y|_X."""
+    adjoint: Batched
+    """|e_p|_X."""
+    control: Batched
+    """|e_u|_Q."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    weights: Weights
+    regularization: int
+    """The row of the regularization over the objective's weight."""
+    cost_weight: int
+    size: int
+    outputs: tuple[str, ...]
+    system: SaddleSystem | ActuatorSystem
+    functionals: Functionals
+    """The cost, each output's integral, and each output's measure."""
+    adjoint_residual: ProductNorm
+    state_residual: ProductNorm
+    state_norm: ProductNorm
+    control_norm: ProductNorm
+    magnitudes: Array
+    """`Magnitudes` x weights."""
+    output_norms: Array
+    """2 x outputs x weights: their dual norms, for the state's energy norm and for the control's norm."""
+    stability: Stability
+    observes_all: bool
+    perturbation: Perturbation | None
+    noise: Array
+    """The truth's own rounding, as measured at the snapshots: relative, in state, control and cost."""
+    coordinates: dict[str, Products]
+
+    def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
+        with np.errstate(all="ignore"):
+            weights = self.weights.at(parameters, samples)
+            if isinstance(self.system, SaddleSystem):
+                return self.assess(weights, self.system.solve(weights, fast), None, fast)
+            condensed = self.system.condense(weights, fast)
+            control = self.system.minimiser(condensed, weights[self.regularization], fast)
+            return self.assess(
+                weights, self.system.complete(weights, condensed, control, fast), condensed, fast
+            )
+
+    def assess(self, weights: Array, x: Array, condensed: Condensed | None, fast: bool) -> Batch:
+        """Cost, outputs and bounds of the reduced solution x."""
+        size, beta, absolute = self.size, weights[self.regularization], abs(weights)
+        *limits, input_norm = self._limits @ absolute
+        slack = Magnitudes(*limits)
+        state, adjoint = length(x[:size]), length(x[size : 2 * size])
+        control = self.control_norm.at(weights, x, fast)
+        whole_state = state + slack.lifting
+        extra = Effects()
+        if self.perturbation:
+            sizes = Sizes(weights[0], whole_state, adjoint, control, beta * control)
+            extra = self.perturbation.at(self.weights, weights, sizes)
+        constants = self.stability.at(self.weights, weights, input_norm, beta, extra.operator)
+
+        unseen = slack.adjoint_load + slack.adjoint_by_state * state + slack.adjoint_by_adjoint * adjoint
+        first = self.adjoint_residual.at(weights, x, fast) + unseen
+        second = self.state_residual.at(weights, x, fast) + slack.state_load + slack.state_by_state * state
+        second += slack.state_by_control * (adjoint if condensed is None else control)
+        third = extra.control_residual
+        if self.perturbation:
+            first, second = first + extra.adjoint_residual, second + extra.state_residual
+        if isinstance(self.system, ActuatorSystem) and condensed is not None:
+            third = third + length(beta * x[2 * size :] - self.system.pull(weights, x[size : 2 * size]))
+            smallest, residual, reach = self.system.convexity(weights, condensed, fast)
+            residual += (slack.state_by_state + extra.operator) * reach + slack.state_by_control
+            residual += extra.control_residual / (adjoint + _TINY)
+            gradient = third + reach * (unseen + extra.adjoint_residual)
+            errors = _actuator_errors(constants, beta, first, second, gradient, smallest, residual)
+            errors = Errors(*map(least, errors, self._errors(constants, beta, first, second, third)))
+        else:
+            errors = self._errors(constants, beta, first, second, third)
+
+        terms = self.functionals.terms(weights, x)
+        cost, *integrals = self.functionals.sums @ terms
+        cost_error = (first * errors.state + second * errors.adjoint) / 2
+        cost_error += self.noise[2] * (self.functionals.sums[0] @ abs(terms))
+        state_error = self.stability.state_norm * constants.growth**0.5 * errors.state
+        if self.observes_all:
+            state_error = least(state_error, errors.energy)
+        if self.perturbation or condensed is not None:
+            state_error += extra.state
+            cost_error += extra.cost + extra.adjoint_residual * whole_state + extra.state_residual * adjoint
+            cost_error += third * (control + errors.control)
+
+        shrinkage = constants.shrinkage**0.5
+        state_norm = self.state_norm.at(weights, x, fast) * shrinkage
+        control_norm = control if condensed is not None else control * shrinkage
+        values = [most(cost, 0.0) * weights[self.cost_weight]]
+        bounds = [
+            state_error / (state_norm + _TINY) + self.noise[0],
+            errors.control / (control_norm + _TINY) + self.noise[1],
+            cost_error * weights[self.cost_weight],
+        ]
+        if count := len(self.outputs):
+            by_state, by_control = self.output_norms @ absolute
+            output_errors = by_state * (errors.state + self.noise[0] * whole_state) + extra.output
+            output_errors += by_control * (errors.control + self.noise[1] * control) / least(shrinkage, 1.0)
+            output_errors += 1e-14 * (self.functionals.sums[1 : count + 1] @ abs(terms))
+            for integral, measure, error in zip(integrals, integrals[count:], output_errors, strict=False):
+                values.append(integral / measure)
+                bounds.append((error + abs(values[-1]) * extra.measure) / measure)
+
+        certified = constants.proven & (bounds[1] < np.inf) & (self.perturbation is None)
+        return Batch(
+            bound_columns(values, bounds, self.outputs, certified),
+            lambda: {name: products.at(weights, x) for name, products in self.coordinates.items()},
+            lambda: (control + errors.control) * input_norm <= 1e-7 * constants.coercivity * whole_state,
+        )
+
+    def _errors(
+        self, constants: Constants, beta: Batched, first: Batched, second: Batched, third: Batched
+    ) -> Errors:
+        """From the dual norms of the residuals in the adjoint's, the state's and the control's equation."""
+        alpha, observation_gain, control_gain = constants[:3]
+        matching, root = self.stability.matching, beta**0.5
+        a, b = control_gain * first, observation_gain * second
+        if matching and not matching.exact:
+            energy = _ROOT2 * (a + b)
+        else:
+            energy = (a * a + b * b) ** 0.5 * (_ROOT2 if matching else 1.0)
+        if self.perturbation or isinstance(self.system, ActuatorSystem):
+            energy += third / root
+        coupled = _ROOT2 * energy if matching else energy
+        return Errors(
+            energy,
+            second / alpha + control_gain * coupled,
+            first / alpha + observation_gain * coupled,
+            energy / root,
+        )
+
+    @cached_property
+    def _limits(self) -> Array:
+        return np.vstack([self.magnitudes, self.stability.input_norms])
+
+
+def _actuator_errors(
+    constants: Constants,
+    beta: Batched,
+    first: Batched,
+    second: Batched,
+    gradient: Batched,
+    smallest: Batched,
+    residual: Batched,
+) -> Errors:
+    """The bound from the cost's true convexity, which the responses show up to their own error."""
+    alpha, observation_gain, control_gain = constants[:3]
+    convexity = (beta + most(smallest - observation_gain * residual, 0.0) ** 2) ** 0.5
+    drift = observation_gain * second
+    scaled = (residual / alpha * first + gradient) / convexity + drift
+    control, energy = scaled / convexity, scaled + drift
+    state = second / alpha + control_gain * beta**0.5 * control
+    return Errors(energy, state, first / alpha + observation_gain * energy, control)

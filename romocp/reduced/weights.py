@@ -1,0 +1,96 @@
+"""The weights of a reduced model as one table, and small helpers that serve a batch or one sample alike."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from romocp.arrays import Array, Batched, Indices
+from romocp.expressions.program import Program
+from romocp.expressions.tree import Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Expressions in the parameters. Other records refer to them by row; row 0 is the number 1."""
+
+    expressions: tuple[Expression, ...]
+
+    def at(self, parameters: Mapping[str, Batched], samples: int | None) -> Array:
+        """Weights x samples, or a vector if `samples` is None."""
+        if samples is None:
+            return self._program.on_numbers(parameters)
+        return self._program.on_arrays(parameters, samples)
+
+    def rows(self, expressions: tuple[Expression, ...]) -> Indices:
+        if expressions not in self._selections:
+            row = {expression: index for index, expression in enumerate(self.expressions)}
+            self._selections[expressions] = np.array([row[e] for e in expressions], dtype=np.intp)
+        return self._selections[expressions]
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.expressions)
+
+    @cached_property
+    def _selections(self) -> dict[tuple[Expression, ...], Indices]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """The vector of `weights[self.weights[j]] * x[self.coefficients[j]]`; the coefficient -1 stands for 1."""
+
+    weights: Indices
+    coefficients: Indices
+
+    def at(self, weights: Array, x: Array) -> Array:
+        return weights[self.weights] * np.concatenate([x, weights[:1]])[self.coefficients]
+
+
+@dataclass(frozen=True, eq=False)
+class Functionals:
+    """Numbers that are affine in the weights and in x: `sums @ (weights[rows] * (matrix @ x + constants))`."""
+
+    weights: Indices
+    matrix: Array
+    constants: Array
+    sums: Array
+
+    def terms(self, weights: Array, x: Array) -> Array:
+        """Before they are summed, so that the caller can see how much they cancel."""
+        terms = self.matrix @ x
+        terms += self.constants if x.ndim == 1 else self.constants[:, None]
+        terms *= weights[self.weights]
+        return terms
+
+
+def length(vectors: Array) -> Batched:
+    """The Euclidean norm along the first axis."""
+    return (vectors.dot(vectors) if vectors.ndim == 1 else np.einsum("is,is->s", vectors, vectors)) ** 0.5
+
+
+def least(a: Batched, b: Batched) -> Batched:
+    """`np.minimum`, without its cost for two numbers."""
+    if isinstance(a, float) and isinstance(b, float):
+        return a if a < b or a != a else b
+    return np.minimum(a, b)
+
+
+def most(a: Batched, b: Batched) -> Batched:
+    if isinstance(a, float) and isinstance(b, float):
+        return a if a > b or a != a else b
+    return np.maximum(a, b)
+
+
+def bound_columns(
+    values: Iterable[Batched], bounds: Iterable[Batched], outputs: Sequence[str], certified: Batched
+) -> dict[str, Batched]:
+    """A batch's columns from the values (cost, outputs) and the bounds (state, control, cost, outputs)."""
+    columns = dict(zip(("cost", *outputs), values, strict=True))
+    columns.update(
+        zip([f"{name}_bound" for name in ("state", "control", "cost", *outputs)], bounds, strict=True)
+    )
+    columns["certified"] = certified
+    return columns

@@ -1,0 +1,323 @@
+"""An affine control system projected on a growing basis that state and adjoint share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from romocp.affine.control import AffineControl
+from romocp.affine.products import AccurateProduct, nearly_equal
+from romocp.affine.sums import AffineSum
+from romocp.arrays import Array
+from romocp.description.parameters import Values
+from romocp.expressions.tree import ONE, Expression
+from romocp.kernel.saddle import SaddleSystem
+from romocp.kernel.square import SquareSystem
+from romocp.reduced.actuators import ActuatorSystem
+from romocp.reduced.stationary import Reduced
+from romocp.reduced.weights import Functionals, Products
+from romocp.reduction.energy import Coercivity
+from romocp.reduction.expansions import Expansion, WeightTable
+from romocp.reduction.lifting import lifted
+from romocp.reduction.orthonormal import Orthonormal
+from romocp.reduction.sensitivity import perturbation_of
+from romocp.reduction.sketch import Sketch
+
+FEW_ACTUATORS = 16
+_MOST_EXACT_TERMS = 12
+
+
+class Projection:
+    """The reduced blocks, and the expansions of the residuals and norms, kept up to date as vectors arrive."""
+
+    def __init__(self, system: AffineControl, coercivity: Coercivity, median: Values) -> None:
+        self.system, self._coercivity = system, coercivity
+        blocks, layout, energy = system.blocks, system.layout, coercivity.energy
+        free = layout.free
+        self.condensed = (
+            layout.controls == "actuators"
+            and coercivity.control_mass.shape[0] <= FEW_ACTUATORS
+            and not coercivity.floats
+        )
+        """Whether the actuators' amplitudes are unknowns of their own."""
+        self._table = WeightTable()
+        self._stability, self._input_norms = coercivity.stability(system, self._table)
+        self._perturbation = perturbation_of(system, energy, median)
+        for remainder in system.remainders:
+            self._table.rows(remainder.error.weights)
+        self._weight = _scalar(blocks.weight)
+        self._beta = _scalar(blocks.regularization) / self._weight
+        self._lifted = lifted(system, energy)
+        self._observation = blocks.observation.map(energy.restrict)
+        self._input = blocks.input.map(lambda block: block[free])
+        self._response = None if layout.response is None else layout.response[:, free]
+        self._matched = layout.overlap is not None and layout.overlap.exact
+        self._operator = [
+            (
+                weight,
+                AccurateProduct(block),
+                None if nearly_equal(block, block.T) else AccurateProduct(block.T),
+            )
+            for weight, block in blocks.operator.map(energy.restrict)
+        ]
+        self._output_norms = (
+            blocks.state_outputs.map(energy.dual_norms),
+            blocks.control_outputs.map(self._control_dual_norms),
+        )
+        self._lifting_norms = self._lifted.lifting.map(self._lifting_norm)
+
+        wide = bool(system.remainders) and len(self._operator) > _MOST_EXACT_TERMS
+        self._dual = Sketch(energy.matrix) if wide else Orthonormal(energy.solve, len(free))
+        self._states = Orthonormal(layout.norm.__matmul__, layout.norm.shape[0], 1e-14)
+        self._controls = Orthonormal(
+            coercivity.control_mass.__matmul__, coercivity.control_mass.shape[0], 1e-14
+        )
+        self._adjoint_residual, self._state_residual = Expansion(), Expansion()
+        self._state, self._control = Expansion(), Expansion()
+        self._blocks: dict[str, dict[Expression, Array]] = {"operator": {}, "observation": {}, "coupling": {}}
+        self._vectors = np.zeros((len(free), 0))
+        self._add_constant_terms()
+        self.extend(self._vectors)
+
+    def extend(self, vectors: Array) -> None:
+        """Take all the basis vectors. Those seen before must come first, unchanged."""
+        first = self._vectors.shape[1]
+        self._vectors, new = vectors, vectors[:, first:]
+        self._state.add(ONE, "state", first, self._states.add(self.on_all_nodes(new)))
+        for weight, forward, backward in self._operator:
+            image = forward @ new
+            transposed = image if backward is None else backward @ new
+            self._grow("operator", weight, image, transposed)
+            found = self._dual.add(image)
+            self._state_residual.add(weight, "state", first, found, -1)
+            self._adjoint_residual.add(
+                weight, "adjoint", first, found if backward is None else self._dual.add(transposed), -1
+            )
+        for weight, block in self._observation:
+            found = self._dual.add(image := block @ new)
+            self._grow("observation", weight, image, image)
+            self._adjoint_residual.add(weight, "state", first, found, -1)
+            if self._matched:
+                self._grow("coupling", weight / self._beta, image, image)
+                self._state_residual.add(weight / self._beta, "adjoint", first, found)
+        if self.condensed:
+            return
+        responses = self.responses(new)
+        for weight, response in responses:
+            self._control.add(weight / self._beta, "adjoint", first, self._controls.add(response))
+        if not self._matched:
+            # Mixed terms come in pairs that differ in the order of their weights; each pair is symmetric.
+            couplings = AffineSum.of(
+                (v * w if i <= j else w * v, block @ response)
+                for i, (v, block) in enumerate(self._input)
+                for j, (w, response) in enumerate(responses)
+            )
+            for weight, image in couplings:
+                self._grow("coupling", weight / self._beta, image, image)
+                self._state_residual.add(weight / self._beta, "adjoint", first, self._dual.add(image))
+
+    def responses(self, vectors: Array) -> AffineSum:
+        """The control for each of these adjoints, times the regularization."""
+        if self._response is not None:
+            return AffineSum.of([(ONE, self._response @ vectors)])
+        solve = self._coercivity.solve_control_mass
+        return self._input.map(lambda block: solve(block.T @ vectors) if vectors.size else block.T @ vectors)
+
+    def on_all_nodes(self, vectors: Array) -> Array:
+        full = np.zeros((self.system.layout.norm.shape[0], vectors.shape[1]))
+        full[self.system.layout.free] = vectors
+        return full
+
+    @property
+    def lifting(self) -> AffineSum:
+        return self._lifted.lifting
+
+    def matrices(self) -> dict[str, Array]:
+        """What multiplies each of `Reduced.coordinates`. The control's has a row for each of its unknowns."""
+        vectors = self.on_all_nodes(self._vectors)
+        controls = self._coercivity.control_mass.shape[0]
+        matrices = {
+            "state": np.column_stack([vectors, *self.lifting.blocks]),
+            "adjoint": vectors,
+            "control": np.eye(controls)
+            if self.condensed
+            else np.hstack(self.responses(self._vectors).blocks),
+        }
+        if self.system.points is not None:
+            matrices["points"] = np.stack(self.system.points.blocks, axis=-1)
+        return matrices
+
+    def reduced(self, noise: Array) -> Reduced:
+        table, size = self._table, self._vectors.shape[1]
+        offsets = {None: -1, "state": 0, "adjoint": size, "control": 2 * size}
+        target, source = (
+            loads.map(self._vectors.T.__matmul__) for loads in (self._lifted.target, self._lifted.source)
+        )
+        parts = {
+            "regularization": table.row(self._beta),
+            "cost_weight": table.row(self._weight),
+            "system": self._system(target, source),
+            "functionals": self._functionals(target, source),
+            "adjoint_residual": self._adjoint_residual.norm(table, offsets),
+            "state_residual": self._state_residual.norm(table, offsets),
+            "state_norm": self._state.norm(table, offsets),
+            "control_norm": self._control.norm(table, offsets),
+            "coordinates": self._coordinates(),
+        }
+        count = len(self.system.layout.outputs)
+        limits = table.dense(
+            [
+                *(self._adjoint_residual.slack(group) for group in (None, "state", "adjoint")),
+                *(
+                    self._state_residual.slack(g)
+                    for g in (None, "state", "control" if self.condensed else "adjoint")
+                ),
+                self._lifting_norms,
+                self._input_norms,
+                *(
+                    norms.map(lambda values, i=i: values[i])
+                    for norms in self._output_norms
+                    for i in range(count)
+                ),  # type: ignore[misc]
+            ]
+        )
+        return Reduced(
+            weights=table.finish(),
+            size=size,
+            outputs=self.system.layout.outputs,
+            magnitudes=limits[:7],
+            stability=replace(self._stability, input_norms=limits[7]),
+            output_norms=limits[8:].reshape(2, count, limits.shape[1]),
+            observes_all=self.system.layout.observes_all,
+            perturbation=self._perturbation,
+            noise=noise,
+            **parts,  # type: ignore[arg-type]
+        )
+
+    def _add_constant_terms(self) -> None:
+        for residual, loads in (
+            (self._adjoint_residual, self._lifted.target),
+            (self._state_residual, self._lifted.source),
+        ):
+            coordinates, dropped = self._dual.add(np.column_stack(loads.blocks))
+            for index, weight in enumerate(loads.weights):
+                residual.add(weight, None, 0, (coordinates[:, [index]], dropped[[index]]))
+        for weight, lifting in self.lifting:
+            self._state.add(weight, None, 0, self._states.add(lifting[:, None]))
+        if self.condensed:
+            self._control.add(
+                ONE, "control", 0, self._controls.add(np.eye(self._coercivity.control_mass.shape[0]))
+            )
+            for weight, block in self._input:
+                self._state_residual.add(weight, "control", 0, self._dual.add(block.toarray()))
+
+    def _grow(self, name: str, weight: Expression, image: Array, transposed: Array) -> None:
+        """Border a reduced block, given its matrix and its transpose times the new vectors."""
+        size = self._vectors.shape[1]
+        old, block = size - image.shape[1], np.empty((size, size))
+        block[:old, :old] = self._blocks[name].get(weight, 0.0)
+        block[:, old:] = self._vectors.T @ image
+        block[old:, :old] = (
+            block[:old, old:].T if transposed is image else transposed.T @ self._vectors[:, :old]
+        )
+        self._blocks[name][weight] = (block + block.T) / 2 if transposed is image else block
+
+    def _system(self, target: AffineSum, source: AffineSum) -> SaddleSystem | ActuatorSystem:
+        terms, size = self._table.terms, self._vectors.shape[1]
+        operator, observation = (
+            terms(AffineSum.of(self._blocks[name].items())) for name in ("operator", "observation")
+        )
+        if not self.condensed:
+            coupling = terms(AffineSum.of(self._blocks["coupling"].items()))
+            return SaddleSystem(observation, operator, coupling, terms(target), terms(source))
+        inputs = self._input.map(lambda block: np.pad((block.T @ self._vectors).T, ((0, 0), (0, 1))))
+        loads = inputs + source.map(
+            lambda load: np.pad(load[:, None], ((0, 0), (inputs.blocks[0].shape[1] - 1, 0)))
+        )
+        residual = self._state_residual.norm(self._table, {"state": 0, "control": size})
+        return ActuatorSystem(SquareSystem(operator, terms(loads)), observation, terms(target), residual)
+
+    def _functionals(self, target: AffineSum, source: AffineSum) -> Functionals:
+        """At the reduced optimum the cost is its constant part less (target'y + source'p) / 2."""
+        blocks, size, count = self.system.blocks, self._vectors.shape[1], len(self.system.layout.outputs)
+        unknowns = 2 * size + self.condensed * self._coercivity.control_mass.shape[0]
+        lines: list[tuple[int, Expression, Array]] = []
+
+        def add(first_sum: int, terms: AffineSum, start: int) -> None:
+            """Rows of coefficients for x from `start` on, where the constant follows x."""
+            for weight, block in terms:
+                for index, values in enumerate(block):
+                    if np.any(values) or (first_sum == 0 and not lines):
+                        lines.append(
+                            (
+                                first_sum + index,
+                                weight,
+                                np.pad(values, (start, unknowns + 1 - start - len(values))),
+                            )
+                        )
+
+        add(0, self._lifted.offset.map(lambda value: [[value]]), unknowns)
+        add(0, target.map(lambda load: [-load / 2]), 0)
+        add(0, source.map(lambda load: [-load / 2]), size)
+        if count:
+            add(1, blocks.state_outputs.map(lambda rows: rows[:, self.system.layout.free] @ self._vectors), 0)
+            add(1, self._lifted.output_offsets.map(lambda values: values[:, None]), unknowns)
+            if self.condensed:
+                add(1, blocks.control_outputs.map(lambda rows: rows.toarray()), 2 * size)
+            else:
+                controls = self.responses(self._vectors).times(
+                    AffineSum.of([(1 / self._beta, 1.0)]), np.multiply
+                )
+                add(1, blocks.control_outputs.times(controls, _product), size)
+            add(1 + count, blocks.measures.map(lambda values: values[:, None]), unknowns)
+        sums, weights, rows = zip(*lines, strict=True)
+        matrix = np.array(rows)
+        selection = (np.arange(1 + 2 * count)[:, None] == sums).astype(float)
+        return Functionals(self._table.rows(weights), matrix[:, :-1].copy(), matrix[:, -1].copy(), selection)
+
+    def _coordinates(self) -> dict[str, Products]:
+        size = self._vectors.shape[1]
+        state, adjoint = np.arange(size), size + np.arange(size)
+
+        def products(*pairs: tuple[Expression, Array]) -> Products:
+            rows = [np.full(len(unknowns), self._table.row(weight)) for weight, unknowns in pairs]
+            return Products(np.concatenate(rows), np.concatenate([unknowns for _, unknowns in pairs]))
+
+        def constants(terms: AffineSum) -> list[tuple[Expression, Array]]:
+            return [(weight, np.array([-1])) for weight in terms.weights]
+
+        if self.condensed:
+            control = products((ONE, 2 * size + np.arange(self._coercivity.control_mass.shape[0])))
+        else:
+            control = products(
+                *((w / self._beta, adjoint) for w in self.responses(self._vectors[:, :0]).weights)
+            )
+        found = {
+            "state": products((ONE, state), *constants(self.lifting)),
+            "adjoint": products((self._weight, adjoint)),
+            "control": control,
+        }
+        return (
+            found
+            if self.system.points is None
+            else found | {"points": products(*constants(self.system.points))}
+        )
+
+    def _control_dual_norms(self, rows: Array) -> Array:
+        solve = self._coercivity.solve_control_mass
+        return np.array([np.sqrt(abs(line @ solve(line))) if line.any() else 0.0 for line in rows.toarray()])  # type: ignore[attr-defined]
+
+    def _lifting_norm(self, lifting: Array) -> float:
+        """Its energy norm, plus its L2 norm in the same units, since a constant may have no energy."""
+        energy, square = (
+            lifting @ (self._coercivity.energy.whole @ lifting),
+            lifting @ (self.system.layout.norm @ lifting),
+        )
+        return float(np.sqrt(abs(energy)) + np.sqrt(square) / self._stability.state_norm)
+
+
+def _product(matrix: Array, vectors: Array) -> Array:
+    return matrix @ vectors
+
+
+def _scalar(terms: AffineSum) -> Expression:
+    return sum((weight * float(value) for weight, value in terms), ONE * 0.0)
