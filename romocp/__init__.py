@@ -10,9 +10,12 @@ from romocp.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from romocp.building import build
+    from romocp.feedback import lqr
     from romocp.model import Model, load
     from romocp.problem import Problem
     from romocp.solution import Solution
+    from romocp.studies.sampling import sample
+    from romocp.studies.validation import validate
 
 __version__ = "0.1.0"
 
@@ -22,9 +25,23 @@ _HOMES = {
     "load": "model",
     "Problem": "problem",
     "Solution": "solution",
+    "lqr": "feedback",
+    "sample": "studies.sampling",
+    "validate": "studies.validation",
 }
 
-__all__ = ["ConvergenceError", "InputError", "Model", "Problem", "Solution", "build", "load"]
+__all__ = [
+    "ConvergenceError",
+    "InputError",
+    "Model",
+    "Problem",
+    "Solution",
+    "build",
+    "load",
+    "lqr",
+    "sample",
+    "validate",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
 
 class _DeferringFile(io.FileIO):
     failure: OSError | None = None
@@ -30,6 +32,14 @@ class _DeferringFile(io.FileIO):
         except OSError as error:
             self.failure = self.failure or error.with_traceback(None)
             return size or 0
+
+
+def is_hdf5(path: Path) -> bool:
+    try:
+        with open(path, "rb") as stream:
+            return stream.read(len(_SIGNATURE)) == _SIGNATURE
+    except OSError:
+        return False
 
 
 @contextmanager

@@ -28,4 +28,6 @@ def _module(description: Description) -> tuple[str, str]:
         return "bounded", "[control] bounds"
     if tables.objective is not None and tables.objective.state_bounds is not None:
         return "bounded", "[objective] state_bounds"
-    return "transient" if tables.time is not None else "stationary", "[time]"
+    if tables.time is not None:
+        return "transient", "[time]"
+    return "stationary" if tables.multiscale is None else "multiscale", "[multiscale]"

@@ -29,12 +29,6 @@ class Discretisation:
     def __init__(self, description: Description) -> None:
         reason = "it needs a [time] table. Add one, or remove this key."
         refuse(description.tables.objective, ["final_target", "final_weight"], "[objective]", reason)
-        refuse(
-            description.tables,
-            ["multiscale"],
-            "",
-            "this version of romocp has no multiscale spaces. Remove it.",
-        )
         self.description = description
         self.problem = ScalarProblem(description)
 

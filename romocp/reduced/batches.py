@@ -1,12 +1,8 @@
 """Evaluating many samples: in chunks that stay in the cache, on all cores."""
 
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from functools import cache
-from threading import Lock
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,10 +10,9 @@ from romocp.arrays import Array
 from romocp.description.parameters import Columns, rows
 from romocp.kernel.policy import pays
 from romocp.reduced.interface import Batch, Reduced
+from romocp.threads import cores, one_blas_thread
 
 T = TypeVar("T")
-
-_blas_lock = Lock()
 
 
 def result_names(reduced: Reduced) -> list[str]:
@@ -40,7 +35,7 @@ def for_each_chunk(
 
     if not fast:
         return [work(chunk) for chunk in chunks]
-    with _one_blas_thread():
+    with one_blas_thread():
         pool = ThreadPoolExecutor(min(cores(), len(chunks)))
         try:
             return list(pool.map(work, chunks))
@@ -60,30 +55,3 @@ def evaluate(reduced: Reduced, parameters: Columns, samples: int) -> dict[str, A
 
     for_each_chunk(reduced, parameters, samples, store)
     return table
-
-
-def cores() -> int:
-    """Those this process may use. NUMBA_NUM_THREADS lowers it, as joblib does in its workers."""
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    wanted = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, min(available, int(wanted))) if wanted.isdecimal() else available
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """BLAS's own threads would fight with ours. Of several callers at once, the first sets the limit."""
-    if not _blas_lock.acquire(blocking=False):
-        yield
-        return
-    try:
-        with _blas().limit(limits=1, user_api="blas"):
-            yield
-    finally:
-        _blas_lock.release()
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

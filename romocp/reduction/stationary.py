@@ -164,7 +164,7 @@ class StationaryReductor:
         )
 
     def _measure_noise(self, values: Values, truth: Optimum) -> None:
-        """At a snapshot, the reduced solution and the truth differ only by rounding. Keep the bound above that."""
+        """At a snapshot only rounding parts the reduced solution from the truth. Keep the bound above it."""
         own = self._optimum(values)
         if own is None:
             return

@@ -17,7 +17,7 @@ from romocp import __version__
 from romocp.description.parameters import ParameterSpace
 from romocp.errors import InputError
 from romocp.files.atomic import replacing
-from romocp.files.hdf5 import new_hdf5
+from romocp.files.hdf5 import is_hdf5, new_hdf5
 from romocp.reduced.interface import KINDS, Reduced, classes_of
 from romocp.reduced.record import BuildRecord
 from romocp.store import records
@@ -25,7 +25,6 @@ from romocp.store import records
 FORMAT = "romocp model"
 FORMAT_VERSION = 1
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _reading = Lock()
 
 
@@ -69,19 +68,12 @@ class Parts:
         return {**self.__dict__, "stream": None, "loaded": {} if self.path else self.loaded}
 
 
-def is_hdf5(path: Path) -> bool:
-    try:
-        with open(path, "rb") as stream:
-            return stream.read(len(_SIGNATURE)) == _SIGNATURE
-    except OSError:
-        return False
-
-
 def save(path: Path, contents: Contents, parts: Parts) -> None:
     """Write beside the target, then rename, so that an existing file is never damaged."""
     with replacing(path) as temporary, new_hdf5(temporary) as file:
         if parts.path is not None:
             with parts.open() as original:
+                records.check(original)
                 for name in original:
                     original.copy(name, file)
                 file.attrs.update(original.attrs)
@@ -114,6 +106,17 @@ def load(path: Path) -> tuple[Contents, Parts]:
     return contents, parts
 
 
+def verify(path: Path) -> dict[str, Any]:
+    """Check every array of a model file against its checksum, and describe the file."""
+    with _opened(path) as file:
+        records.check(file)
+        return {
+            "format_version": int(file.attrs["format_version"]),
+            "written_by": file.attrs["written_by"].decode(),
+            "bytes": path.stat().st_size,
+        }
+
+
 @contextmanager
 def _opened(path: Path, stream: BinaryIO | None = None) -> Iterator[h5py.File]:
     if stream is None and not path.is_file():
@@ -132,7 +135,8 @@ def _opened(path: Path, stream: BinaryIO | None = None) -> Iterator[h5py.File]:
                 )
             if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
                 raise InputError(
-                    f"{path}: the file has format {version}, and this romocp reads up to {FORMAT_VERSION}. Upgrade romocp."
+                    f"{path}: the file has format {version}, and this romocp reads up to {FORMAT_VERSION}. "
+                    "Upgrade romocp."
                 )
             yield file
     except (InputError, MemoryError, ImportError):

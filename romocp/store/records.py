@@ -47,6 +47,23 @@ def read(group: h5py.Group, name: str, annotation: Any = None) -> Any:
     return _read(group, name, {"Mesh": Mesh} | _classes(annotation), {}, 0)
 
 
+def check(file: h5py.File) -> None:
+    """Raise `Damaged` unless every link stays inside the file and every array is whole."""
+    groups, seen = [file], {file.id}
+    while groups:
+        group = groups.pop()
+        for node in (_child(group, name) for name in group):
+            if node.id not in seen:
+                seen.add(node.id)
+                _read_array(node) if isinstance(node, h5py.Dataset) else groups.append(node)
+
+
+def _child(group: h5py.Group, name: str) -> Any:
+    if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+        raise Damaged(f"{group.name.rstrip('/')}/{name} is missing, or links to somewhere else")
+    return group[name]
+
+
 def _link(key: str) -> str:
     return quote(key, safe=" ").replace(".", "%2E") or "%"
 
@@ -109,9 +126,9 @@ def _classes(annotation: Any) -> dict[str, type]:
 
 
 def _read(group: h5py.Group, name: str, classes: dict[str, type], seen: dict[Any, Any], depth: int) -> Any:
-    if not isinstance(group.get(name, getlink=True), h5py.HardLink) or depth > _DEEPEST:
-        raise Damaged(f"{group.name}/{name} is missing, or links to somewhere else")
-    node = group[name]
+    if depth > _DEEPEST:
+        raise Damaged("its groups nest too deeply")
+    node = _child(group, name)
     if node.id not in seen:
         kind = node.attrs["type"].decode()
         if isinstance(node, h5py.Dataset):

@@ -1,0 +1,111 @@
+"""What the commands share: options, reading a problem, and printing."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from romocp.errors import InputError
+
+if TYPE_CHECKING:
+    from romocp.problem import Problem
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+PATH = click.Path(path_type=Path, readable=False)
+"""Unchecked, since our own readers and writers give the better message."""
+
+problem_argument = click.argument("source", metavar="PROBLEM", type=PATH)
+model_argument = click.argument("source", metavar="MODEL", type=PATH)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document instead.")
+set_option = click.option(
+    "--set", "settings", multiple=True, metavar="NAME=VALUE", help="A parameter's value; else its median."
+)
+
+
+def read_problem(source: Path) -> "Problem":
+    """From a problem file, a model file, or the name of a bundled example."""
+    from romocp.files.examples import examples
+    from romocp.files.hdf5 import is_hdf5
+    from romocp.problem import Problem
+
+    if is_hdf5(source):
+        from romocp.model import load
+
+        return load(source).problem
+    known = examples()
+    return Problem.from_file(known[str(source)] if str(source) in known and not _is_file(source) else source)
+
+
+def assignments(texts: Iterable[str], option: str) -> dict[str, str]:
+    """NAME=VALUE pairs by name."""
+    found: dict[str, str] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option} {text}: write it as NAME=VALUE, such as {option} k=1.2.")
+        if name in found:
+            raise InputError(f"{option} {text}: '{name}' is given twice. Keep one.")
+        found[name] = value
+    return found
+
+
+def parameter_values(settings: Iterable[str]) -> dict[str, float]:
+    """The numbers given with --set."""
+    values = {}
+    for name, text in assignments(settings, "--set").items():
+        try:
+            values[name] = float(text)
+        except ValueError:
+            raise InputError(
+                f"--set {name}={text}: the value must be one number with a decimal point, such as 1.2 or 3e-4. "
+                "Repeat --set for each parameter."
+            ) from None
+    return values
+
+
+def require_other_file(output: Path, *inputs: Path | None) -> None:
+    """Refuse to write a result over a file that the command reads."""
+    if _is_file(output) and any(path and _is_file(path) and output.samefile(path) for path in inputs):
+        raise InputError(f"-o {output}: this command reads that file. Choose another name for the result.")
+
+
+def say(text: str = "", err: bool = False) -> None:
+    """Print a line. Users' text in it cannot steer the terminal."""
+    click.echo(_CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", text), err=err)
+
+
+def say_json(document: Any) -> None:
+    """Arrays become lists, and numbers that are not finite become null."""
+    import orjson
+
+    def other(value: Any) -> Any:
+        return (
+            value.tolist()
+            if hasattr(value, "tolist")
+            else dict(value)
+            if isinstance(value, Mapping)
+            else str(value)
+        )
+
+    say(orjson.dumps(document, other, orjson.OPT_INDENT_2 | orjson.OPT_NON_STR_KEYS).decode())
+
+
+def say_table(rows: Iterable[Sequence[Any]], indent: str = "") -> None:
+    """Rows in aligned columns. Floats get nine digits; format them yourself for fewer."""
+    cells = [[f"{cell:.9g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    widths: dict[int, int] = {}
+    for line in cells:
+        for column, cell in enumerate(line[:-1]):
+            widths[column] = max(widths.get(column, 0), len(cell))
+    for line in cells:
+        say(indent + "  ".join(cell.ljust(widths.get(i, 0)) for i, cell in enumerate(line)).rstrip())
+
+
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:
+        return False

@@ -1,0 +1,100 @@
+"""`romocp info`, and the summary of a model that other commands print too."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from romocp.cli import common
+
+if TYPE_CHECKING:
+    from romocp.model import Model
+    from romocp.problem import Problem
+
+
+@click.command(short_help="Show what a problem or a model holds.")
+@click.argument("source", metavar="FILE", type=common.PATH)
+@common.json_option
+def command(source: Path, as_json: bool) -> None:
+    """Check FILE, a problem or a model, and show what it holds."""
+    from romocp.files.hdf5 import is_hdf5
+
+    if is_hdf5(source) or source.suffix.lower() in (".h5", ".hdf5"):
+        from romocp.model import load
+        from romocp.store.model_file import verify
+
+        model = load(source)
+        say_facts({**model_facts(model), **verify(source)}, as_json)
+    else:
+        say_facts(_problem_facts(common.read_problem(source)), as_json)
+
+
+def model_facts(model: "Model") -> dict[str, Any]:
+    record = model.record
+    names = "converged", "reason", "message", "tolerance", "certified", "training_bound", "fresh_bound"
+    return {
+        "title": model.title,
+        "kind": model._contents.kind,
+        "parameters": model.parameters,
+        "outputs": model._reduced.outputs,
+        "size": model.size,
+        **{name: getattr(record, name) for name in (*names, "measured_error", "seconds")},
+    }
+
+
+def say_facts(facts: Mapping[str, Any], as_json: bool) -> None:
+    """As JSON, or as a title and a line for each fact."""
+    if as_json:
+        common.say_json(facts)
+        return
+    word = "bound" if facts.get("certified") else "estimate"
+    labels = {
+        "size": "basis vectors",
+        "message": "result",
+        "training_bound": f"largest {word}, training",
+        "fresh_bound": f"largest {word}, fresh",
+        "seconds": "build seconds",
+    }
+    rows: list[tuple[str, str]] = []
+    for key, value in facts.items():
+        lines = (
+            [f"{k}: {_words(v)}" for k, v in value.items()] if isinstance(value, dict) else [_words(value)]
+        )
+        if key not in ("title", "reason") and any(lines):
+            label = labels.get(key, key.replace("_", " "))
+            rows += [("" if index else label, line) for index, line in enumerate(lines)]
+    common.say(facts["title"] or "(no title)")
+    common.say_table(rows, "  ")
+
+
+def _problem_facts(problem: "Problem") -> dict[str, Any]:
+    description, full_order = problem._description, problem._full_order
+    facts = {
+        "title": problem.title,
+        "kind": full_order.kind,
+        "parameters": problem.parameters,
+        "constants": description.space.constants,
+        "outputs": list(description.tables.outputs),
+        "unknowns": full_order.unknowns,
+    }
+    if full_order.canvas is not None:
+        mesh, tables = full_order.canvas.mesh, description.tables
+        facts |= {
+            "dimension": mesh.dimension,
+            "nodes": len(mesh.points),
+            "cells": len(mesh.cells),
+            "regions": list(dict.fromkeys(["domain", *mesh.cell_groups, *tables.regions])),
+            "boundaries": list(dict.fromkeys(["boundary", *mesh.facet_groups, *tables.boundaries])),
+        }
+    return facts | {"tolerance": description.tables.reduction.tolerance}
+
+
+def _words(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_words, value))
+    return (
+        f"{value:.3g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else str(value)
+    )

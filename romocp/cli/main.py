@@ -1,0 +1,84 @@
+"""The `romocp` command: finding a subcommand, and turning errors into messages and exit statuses."""
+
+import importlib
+import os
+import sys
+import warnings
+from typing import Any
+
+import click
+
+from romocp import __version__
+from romocp.cli.common import say
+from romocp.errors import ConvergenceError, InputError, Notice
+
+_COMMANDS = ("example", "study", "solve", "build", "evaluate", "sample", "report", "lqr", "info")
+
+
+class _Commands(click.Group):
+    """Each command is `command` in the module of its name, which is imported only when it is needed."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return importlib.import_module(f"romocp.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in _COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
+            from romocp.errors import suggest
+
+            ctx.fail(f"There is no command '{args[0]}'. {suggest(args[0], _COMMANDS)}")
+        return super().resolve_command(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with warnings.catch_warnings():
+                _print_notices()
+                return super().invoke(ctx)
+        except (InputError, ConvergenceError) as fault:
+            say(f"Error: {fault}", err=True)
+            ctx.exit(2 if isinstance(fault, InputError) else 3)
+        except MemoryError:
+            say("Error: there is not enough memory. Use a coarser mesh, or fewer samples or jobs.", err=True)
+            ctx.exit(3)
+        except KeyboardInterrupt:
+            say("Interrupted.", err=True)
+            ctx.exit(130)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+
+
+def _print_notices() -> None:
+    """Each notice once, as a plain line."""
+    show_other, seen = warnings.showwarning, set()
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, Notice):
+            show_other(message, category, *place, **more)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            say(f"Warning: {message}", err=True)
+
+    warnings.simplefilter("always", Notice)
+    warnings.showwarning = show
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="romocp")
+def main() -> None:
+    """Optimal control of PDEs for millions of parameter values, with error bounds.
+
+    \b
+    To begin:
+      romocp example channels
+      romocp study channels.toml -o results
+
+    Exit status: 0 done, 2 bad input, 3 a solver or the build missed its tolerance.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="replace")

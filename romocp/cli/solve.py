@@ -1,0 +1,53 @@
+"""`romocp solve`."""
+
+import time
+from pathlib import Path
+
+import click
+
+from romocp.cli import common
+from romocp.errors import InputError
+
+
+@click.command(short_help="Solve the full-order problem once.")
+@common.problem_argument
+@common.set_option
+@click.option("--solver", metavar="NAME", help="In place of the [solver] table's; by default auto.")
+@click.option("--tolerance", type=float, help="The solver's relative residual.")
+@click.option("-o", "--output", type=common.PATH, metavar="FIELDS.vtu", help="Write the fields for ParaView.")
+@common.json_option
+def command(
+    source: Path,
+    settings: tuple[str, ...],
+    solver: str | None,
+    tolerance: float | None,
+    output: Path | None,
+    as_json: bool,
+) -> None:
+    """Solve PROBLEM on its full mesh, with the exact coefficients.
+
+    PROBLEM is a problem file, a model file, or the name of a bundled example.
+    """
+    from romocp.files.atomic import require_writable
+
+    given = common.parameter_values(settings)
+    if output is not None:
+        if output.suffix.lower() not in (".vtu", ".pvd"):
+            raise InputError(f"-o {output}: fields are written for ParaView. Give a name that ends in .vtu.")
+        common.require_other_file(output, source)
+        require_writable(output)
+    problem = common.read_problem(source)
+    started = time.perf_counter()
+    solution = problem.solve(given, solver, tolerance)
+    seconds = time.perf_counter() - started
+    written = {} if output is None else {"file": solution.write(output)}
+    if as_json:
+        names = "parameters", "cost", "outputs", "solver", "iterations", "residual"
+        figures = {name: getattr(solution, name) for name in names}
+        common.say_json({"title": problem.title, **figures, "seconds": seconds, **written})
+        return
+    common.say(problem.title or str(source))
+    rows = [(name, value, "" if name in given else "(median)") for name, value in solution.parameters.items()]
+    effort = f"{solution.solver}, {solution.iterations} iterations, residual {solution.residual:.1e}"
+    results = [("cost", solution.cost), *solution.outputs.items(), ("solver", f"{effort}, {seconds:.3g} s")]
+    common.say_table([*rows, *results, *written.items()], "  ")
