@@ -60,7 +60,7 @@ def parameter_values(settings: Iterable[str]) -> dict[str, float]:
             values[name] = float(text)
         except ValueError:
             raise InputError(
-                f"--set {name}={text}: the value must be one number with a decimal point, such as 1.2 or 3e-4. "
+                f"--set {name}={text}: the value must be one number, such as 1.2 or 3e-4. "
                 "Repeat --set for each parameter."
             ) from None
     return values
