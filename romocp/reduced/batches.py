@@ -9,10 +9,12 @@ import numpy as np
 from romocp.arrays import Array
 from romocp.description.parameters import Columns, rows
 from romocp.kernel.policy import pays
-from romocp.reduced.interface import Batch, Reduced
+from romocp.reduced.interface import Batch, Reduced, effort_of
 from romocp.threads import cores, one_blas_thread
 
 T = TypeVar("T")
+
+_FEWEST = 16
 
 
 def result_names(reduced: Reduced) -> list[str]:
@@ -24,10 +26,11 @@ def for_each_chunk(
     reduced: Reduced, parameters: Columns, samples: int, use: Callable[[slice, Batch], T]
 ) -> list[T]:
     """Evaluate the samples and call `use` on each chunk, from several threads. The results are in order."""
-    fast = pays(samples, reduced.size)
-    step = int(np.clip(2 ** round(np.log2(200_000 / (reduced.size + 8))), 512, 8192))
+    effort = effort_of(reduced)
+    fast = samples >= _FEWEST and pays(int(samples * effort), reduced.size)
+    step = int(np.clip(2 ** round(np.log2(200_000 / (reduced.size + 8) / effort**0.5)), 4 * _FEWEST, 8192))
     if fast:  # the same chunks on any machine, and enough of them to share out
-        step = min(step, max(128, 2 ** int(np.log2(samples / 2))))
+        step = min(step, 2 ** int(np.log2(samples / 2)))
     chunks = [slice(start, min(start + step, samples)) for start in range(0, samples, step)]
 
     def work(chunk: slice) -> T:

@@ -30,7 +30,10 @@ class Batch:
 
 
 class Reduced(Protocol):
-    """The small part of a model. Its cost and size do not depend on the mesh."""
+    """The small part of a model. Its cost and size do not depend on the mesh.
+
+    It may have an `effort`: see `effort_of`.
+    """
 
     @property
     def size(self) -> int: ...
@@ -73,6 +76,11 @@ def combine(matrix: Array, coordinates: Array) -> Array:
     """A field from its coordinates, with the time step first where there is one."""
     flat = coordinates @ matrix.reshape(math.prod(matrix.shape[:-1]), matrix.shape[-1]).T
     return flat.reshape(coordinates.shape[:-1] + matrix.shape[:-1])
+
+
+def effort_of(reduced: Reduced) -> float:
+    """The work for one sample, relative to that of a stationary model of the same size."""
+    return getattr(reduced, "effort", 1.0)
 
 
 def classes_of(kind: str) -> tuple[type, type]:

@@ -90,7 +90,7 @@ class Reduced:
     def assess(self, weights: Array, x: Array, condensed: Condensed | None, fast: bool) -> Batch:
         """Cost, outputs and bounds of the reduced solution x."""
         size, beta, absolute = self.size, weights[self.regularization], abs(weights)
-        *limits, input_norm = self._limits @ absolute
+        *limits, input_norm = self.limits @ absolute
         slack = Magnitudes(*limits)
         state, adjoint = length(x[:size]), length(x[size : 2 * size])
         control = self.control_norm.at(weights, x, fast)
@@ -115,9 +115,9 @@ class Reduced:
             residual += extra.control_residual / (adjoint + _TINY)
             gradient = third + reach * (unseen + extra.adjoint_residual)
             errors = _actuator_errors(constants, beta, first, second, gradient, smallest, residual)
-            errors = Errors(*map(least, errors, self._errors(constants, beta, first, second, third)))
+            errors = Errors(*map(least, errors, self.errors(constants, beta, first, second, third)))
         else:
-            errors = self._errors(constants, beta, first, second, third)
+            errors = self.errors(constants, beta, first, second, third)
 
         terms = self.functionals.terms(weights, x)
         cost, *integrals = self.functionals.sums @ terms
@@ -156,7 +156,7 @@ class Reduced:
             lambda: (control + errors.control) * input_norm <= 1e-7 * constants.coercivity * whole_state,
         )
 
-    def _errors(
+    def errors(
         self, constants: Constants, beta: Batched, first: Batched, second: Batched, third: Batched
     ) -> Errors:
         """From the dual norms of the residuals in the adjoint's, the state's and the control's equation."""
@@ -178,7 +178,7 @@ class Reduced:
         )
 
     @cached_property
-    def _limits(self) -> Array:
+    def limits(self) -> Array:
         return np.vstack([self.magnitudes, self.stability.input_norms])
 
 

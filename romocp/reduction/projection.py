@@ -17,7 +17,7 @@ from romocp.reduced.stationary import Reduced
 from romocp.reduced.weights import Functionals, Products
 from romocp.reduction.energy import Coercivity
 from romocp.reduction.expansions import Expansion, WeightTable
-from romocp.reduction.lifting import lifted
+from romocp.reduction.lifting import Lifted, lifted
 from romocp.reduction.orthonormal import Orthonormal
 from romocp.reduction.sensitivity import perturbation_of
 from romocp.reduction.sketch import Sketch
@@ -33,11 +33,7 @@ class Projection:
         self.system, self._coercivity = system, coercivity
         blocks, layout, energy = system.blocks, system.layout, coercivity.energy
         free = layout.free
-        self.condensed = (
-            layout.controls == "actuators"
-            and coercivity.control_mass.shape[0] <= FEW_ACTUATORS
-            and not coercivity.floats
-        )
+        self.condensed = self._condenses()
         """Whether the actuators' amplitudes are unknowns of their own."""
         self._table = WeightTable()
         self._stability, self._input_norms = coercivity.stability(system, self._table)
@@ -46,7 +42,7 @@ class Projection:
             self._table.rows(remainder.error.weights)
         self._weight = _scalar(blocks.weight)
         self._beta = _scalar(blocks.regularization) / self._weight
-        self._lifted = lifted(system, energy)
+        self._lifted = self._lift()
         self._observation = blocks.observation.map(energy.restrict)
         self._input = blocks.input.map(lambda block: block[free])
         self._response = None if layout.response is None else layout.response[:, free]
@@ -148,7 +144,7 @@ class Projection:
 
     def reduced(self, noise: Array) -> Reduced:
         table, size = self._table, self._vectors.shape[1]
-        offsets = {None: -1, "state": 0, "adjoint": size, "control": 2 * size}
+        offsets = self._offsets(size)
         target, source = (
             loads.map(self._vectors.T.__matmul__) for loads in (self._lifted.target, self._lifted.source)
         )
@@ -192,6 +188,17 @@ class Projection:
             noise=noise,
             **parts,  # type: ignore[arg-type]
         )
+
+    def _condenses(self) -> bool:
+        few = self._coercivity.control_mass.shape[0] <= FEW_ACTUATORS
+        return self.system.layout.controls == "actuators" and few and not self._coercivity.floats
+
+    def _lift(self) -> Lifted:
+        return lifted(self.system, self._coercivity.energy)
+
+    def _offsets(self, size: int) -> dict[str | None, int]:
+        """Where each group of unknowns starts in the reduced solution."""
+        return {None: -1, "state": 0, "adjoint": size, "control": 2 * size}
 
     def _add_constant_terms(self) -> None:
         for residual, loads in (
