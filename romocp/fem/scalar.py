@@ -78,11 +78,15 @@ class ScalarProblem:
         self._constant: dict[Any, Any] = {}
 
     def blocks_at(self, values: Values) -> ControlBlocks[Any]:
-        """The exact blocks. Values outside the parameters' ranges are checked first."""
-        if any(not p.low <= values[p.name] <= p.high for p in self.domain.space.parameters):
+        """The exact blocks."""
+        self.check(values)
+        return self.sums.map(lambda block: self.total(block, values))
+
+    def check(self, values: Values) -> None:
+        """Check the data for values outside the parameters' ranges. Those inside were checked before."""
+        if any(not p.low <= values[p.name] <= p.high for p in self.domain.description.space.parameters):
             for requirement in self.requirements:
                 requirement.check(self.domain, values)
-        return self.sums.map(lambda block: self.total(block, values))
 
     def total(self, block: Sum, values: Values) -> Any:
         result = float(self.domain.evaluate(block.weight, self.domain.cells, values)) * block.fixed

@@ -1,0 +1,84 @@
+"""Scalar problems in time, without bounds on control or state."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.description.checking import refuse
+from romocp.description.description import Description
+from romocp.description.parameters import Values
+from romocp.fem.transient import TransientProblem
+from romocp.kinds.interface import Truth, relative
+from romocp.meshes.canvas import Canvas
+from romocp.reduction.interface import Reductor
+from romocp.reduction.workers import Workers
+from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
+from romocp.truth.transient.solvers import solve
+from romocp.truth.transient.system import SpaceTimeSystem
+
+
+class Discretisation:
+    kind = "transient"
+
+    def __init__(self, description: Description) -> None:
+        refuse(description.tables, ["multiscale"], "", "it serves only problems without [time]. Remove it.")
+        self.description = description
+        self.problem = TransientProblem(description)
+
+    @property
+    def canvas(self) -> Canvas:
+        return self.problem.canvas
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.problem.scalar.conditions.free) * len(self.problem.times)
+
+    def solve(self, values: Values, settings: Settings) -> Truth:
+        return self.truth(values, solve(self.system(values), settings))
+
+    def system(self, values: Values) -> SpaceTimeSystem:
+        return self.problem.system(values)
+
+    def truth(self, values: Values, optimum: Optimum) -> Truth:
+        """Cost, outputs and fields of an optimum."""
+        problem, scalar = self.problem, self.problem.scalar
+        state = problem.dirichlet(values)
+        adjoint = np.zeros_like(state)
+        state[:, scalar.layout.free], adjoint[:, scalar.layout.free] = optimum.state, optimum.adjoint
+        fields = {"state": state, "adjoint": adjoint, "control": self.spread(optimum.control.T).T}
+        if scalar.motion.points is not None:
+            fields["points"] = scalar.motion.points.at(values)
+        return Truth(
+            problem.cost(values, state, optimum.control),
+            problem.outputs(values, state, optimum.control),
+            fields,
+            optimum.solver,
+            optimum.iterations,
+            optimum.residual,
+        )
+
+    def errors(
+        self, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
+    ) -> dict[str, float]:
+        """In L2 over space and time."""
+        scalar = self.problem.scalar
+        norms = {
+            "state": (self.problem.mass, slice(None)),
+            "control": (scalar.sums.control_mass, scalar.controls.positions),
+        }
+        found = {}
+        for name, (block, used) in norms.items():
+            matrix = scalar.total(block, values)
+            own, error = reduced[name][:, used], (truth[name] - reduced[name])[:, used]
+            found[name] = relative(np.vdot(error, error @ matrix), np.vdot(own, own @ matrix))
+        return found
+
+    def spread(self, control: Array) -> Array:
+        return self.problem.scalar.controls.spread(control)
+
+    def reductor(self, settings: Settings, workers: Workers) -> Reductor:
+        from romocp.reduction.transient.reductor import TransientReductor
+
+        return TransientReductor(self, self.description, settings)

@@ -1,0 +1,162 @@
+"""Preconditioned Krylov methods for the space-time system.
+
+In the docstrings L is the state equation's matrix, C the observation, B the input, Q the control mass,
+b the regularization, G = B Q^-1 B' / b, and M the mass matrix. Each stands for all steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from romocp.arrays import Array, Sparse
+from romocp.truth.linear import krylov
+from romocp.truth.linear.chebyshev import mass_inverse
+from romocp.truth.linear.krylov import Map
+from romocp.truth.transient.steps import Marching, Stepwise, marching
+from romocp.truth.transient.system import SpaceTimeSystem, Triple, scaled
+
+_CHEBYSHEV_STEPS = {2: 6, 3: 10}
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A method that faces one set of loads."""
+
+    norm: float
+    """Of the loads, in the method's own measure."""
+    run: Callable[[float, int], tuple[Triple, int]]
+    """From a relative tolerance and the most steps allowed to a solution and the steps taken."""
+
+
+Method = Callable[[Triple], Attempt]
+
+
+def minres(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
+    """With the block diagonal preconditioner of Pearson, Stoll and Wathen: C, bQ, (L + S) C^-1 (L + S)'.
+
+    The matching term S makes S C^-1 S resemble G. C gains a small multiple of M, since it may be singular.
+    """
+    floor = _perturbation(system) * system.step * system.inertia
+    observation = system.observation.map(lambda matrix: matrix + floor)
+    sweeps = _matched_sweeps(system, observation, cycles)
+    masses = observation, system.penalty
+    by_state, by_control = (m.map(lambda matrix: _mass_inverse(matrix, system.dimension)) for m in masses)
+
+    def precondition(target: Array, pushed: Array, source: Array) -> Triple:
+        return by_state(target), by_control(pushed), sweeps.backward(observation @ sweeps.forward(source))
+
+    flat = Flat(system.loads)
+    apply, inverse = flat.lift(system.apply), flat.lift(precondition)
+
+    def attempt(loads: Triple) -> Attempt:
+        joined = flat.join(loads)
+
+        def run(tolerance: float, most_steps: int) -> tuple[Triple, int]:
+            found = krylov.minres(apply, joined, inverse, tolerance, most_steps)
+            return flat.split(found.solution), found.iterations  # type: ignore[return-value]
+
+        return Attempt(float(np.sqrt(abs(joined @ inverse(joined)))), run)
+
+    return attempt
+
+
+def presb(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
+    """GMRES with Axelsson's preconditioner, for C_k = c_k b G. It needs no solve with a mass matrix.
+
+    With p_k = sqrt(c_k b) q_k and S_k = sqrt(c_k b) G, the rows are S y + L'q = z and L y - S q = f, where
+    L' is now scaled on both sides. The preconditioner takes a sweep with L + S and one with L' + S.
+    """
+    weights, coupling, response = system.matched_weights, system.coupling, system.response
+    assert weights is not None
+    assert coupling is not None
+    beta, unit = system.regularization, np.sqrt(weights * system.regularization)[:, None]
+    matching = coupling.map(lambda matrix, root: matrix * (root / beta), Stepwise.shared(unit[:, 0]))
+    sweeps = marching(system.stepper.map(_added, matching), system.inertia, system.dimension, cycles)
+    responses = Stepwise((response,) * system.steps)
+    by_control = system.penalty.map(lambda matrix: mass_inverse(matrix, steps=40))
+
+    def precondition(target: Array, source: Array) -> tuple[Array, Array]:
+        both = sweeps.forward(target + source)
+        adjoint = sweeps.backward(unit * (target - matching @ both)) / unit
+        return both + adjoint, adjoint
+
+    def apply(state: Array, adjoint: Array) -> tuple[Array, Array]:
+        return precondition(
+            matching @ state + system.backward(unit * adjoint) / unit,
+            system.forward(state) - matching @ adjoint,
+        )
+
+    def attempt(loads: Triple) -> Attempt:
+        target, pushed, source = loads
+        offset = by_control(pushed) if system.control_load is not None else np.zeros_like(pushed)
+
+        def complete(state: Array, adjoint: Array) -> Triple:
+            return state, offset + responses @ (unit * adjoint) / beta, unit * adjoint
+
+        return left_preconditioned(
+            apply, precondition(target / unit, source + system.input @ offset), complete
+        )
+
+    return attempt
+
+
+def left_preconditioned(
+    apply: Callable[..., tuple[Array, ...]], loads: tuple[Array, ...], complete: Callable[..., Triple]
+) -> Attempt:
+    """GMRES for a system and loads that are preconditioned already. `complete` makes its solution whole."""
+    flat = Flat(loads)
+    joined = flat.join(loads)
+
+    def run(tolerance: float, most_steps: int) -> tuple[Triple, int]:
+        restart = int(np.clip(1e8 // len(joined), 10, 100))
+        found = krylov.gmres(flat.lift(apply), joined, None, tolerance, most_steps, restart)
+        return complete(*flat.split(found.solution)), found.iterations
+
+    return Attempt(float(np.linalg.norm(joined)), run)
+
+
+class Flat:
+    """Between several arrays, shaped like the examples, and the one vector of a Krylov method."""
+
+    def __init__(self, examples: tuple[Array, ...]) -> None:
+        self._shapes = [example.shape for example in examples]
+        self._ends = np.cumsum([example.size for example in examples])[:-1]
+
+    def join(self, parts: tuple[Array, ...]) -> Array:
+        return np.concatenate([part.ravel() for part in parts])
+
+    def split(self, vector: Array) -> tuple[Array, ...]:
+        return tuple(map(np.reshape, np.split(vector, self._ends), self._shapes))
+
+    def lift(self, function: Callable[..., tuple[Array, ...]]) -> Map:
+        return lambda vector: self.join(function(*self.split(vector)))
+
+
+def _perturbation(system: SpaceTimeSystem) -> float:
+    """The c for which L (cM)^-1 L' is at least about G. No state grows faster than by its load over time."""
+    masses, inverse = system.step * system.inertia.diagonal(), 1 / system.control_mass.diagonal()
+    combine = np.sum if system.response is None else np.max
+    gain = max(system.input.map(lambda block: combine((block**2) @ inverse / masses)).items)
+    return float(system.regularization / (gain or 1.0) / (system.step * system.steps) ** 2)
+
+
+def _matched_sweeps(system: SpaceTimeSystem, observation: Stepwise, cycles: int | None) -> Marching:
+    """For L + S, where S is G scaled node by node. Actuators have no S."""
+
+    def shifted(stepper: Sparse, seen: Sparse, coupling: Sparse) -> Sparse:
+        reach = coupling.diagonal() * system.regularization
+        return stepper + scaled(coupling, (seen.diagonal() / np.where(reach > 0, reach, np.inf)) ** 0.25)
+
+    matrices = system.stepper
+    if system.coupling is not None:
+        matrices = matrices.map(shifted, observation, system.coupling)
+    return marching(matrices, system.inertia, system.dimension, cycles)
+
+
+def _mass_inverse(matrix: Sparse, dimension: int) -> Map:
+    return mass_inverse(matrix, 0.5**dimension, _CHEBYSHEV_STEPS[dimension])
+
+
+def _added(first: Sparse, second: Sparse) -> Sparse:
+    return first + second

@@ -1,0 +1,97 @@
+"""The one entry to the space-time solvers."""
+
+import numpy as np
+
+from romocp.errors import ConvergenceError, InputError, suggest
+from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
+from romocp.truth.transient import direct, methods
+from romocp.truth.transient.methods import Method
+from romocp.truth.transient.system import SpaceTimeSystem
+
+NAMES = ("auto", "direct", "minres", "presb")
+OPTIONS = ("cycles", "max_iterations")
+
+_MOST_STEPS = 3000
+_MOST_RESTARTS = 6
+_MOST_ASSEMBLED = 200_000
+_RESCUED = 40_000
+
+
+def check(settings: Settings) -> None:
+    """Refuse a solver or an option that does not exist in time."""
+    if settings.name not in NAMES:
+        raise InputError(f"There is no solver '{settings.name}' for [time]. {suggest(settings.name, NAMES)}")
+    for option, value in settings.options.items():
+        known = () if settings.name == "direct" else OPTIONS
+        if option not in known:
+            raise InputError(
+                f"[solver] {option}: in time, the solver '{settings.name}' has no such option. "
+                + suggest(option, known)
+            )
+        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+            raise InputError(f"[solver] {option}: must be a positive whole number.")
+
+
+def solve(system: SpaceTimeSystem, settings: Settings, start: Optimum | None = None) -> Optimum:
+    """The optimum, with a row for each step, or `ConvergenceError`. An iteration begins at `start`."""
+    check(settings)
+    name, cycles = settings.name, settings.options.get("cycles")
+    if name in ("auto", "direct") and cycles is None and direct.condenses(system):
+        return iterate(system, "direct", direct.condensed(system), settings, None)
+    if name == "direct":
+        return _assembled(system, settings.tolerance)
+    weights = system.matched_weights
+    if name == "presb" and weights is None:
+        raise InputError(
+            "The solver 'presb' needs a nodal control on the objective's region, and a positive weight. "
+            "Use 'minres'."
+        )
+    try:
+        if name == "presb" or (name == "auto" and weights is not None):
+            return iterate(system, "presb", methods.presb(system, cycles), settings, start)
+        return iterate(system, "minres", methods.minres(system, cycles), settings, start)
+    except ConvergenceError:
+        if name != "auto" or settings.options or system.source.size > _RESCUED:
+            raise
+        return _assembled(system, settings.tolerance)
+
+
+def iterate(
+    system: SpaceTimeSystem, name: str, method: Method, settings: Settings, start: Optimum | None
+) -> Optimum:
+    """Run a method, and again on the recomputed residual for as long as that misses the tolerance."""
+    attempt, tolerance = method(system.loads), settings.tolerance
+    first, residual, steps = attempt.norm, np.inf, 0
+    most_steps = settings.options.get("max_iterations", _MOST_STEPS)
+    state, control, adjoint = (np.zeros_like(load) for load in system.loads)
+    if start is not None and first > 0:
+        state, control, adjoint = start.state, system.masked(start.control), start.adjoint
+        attempt = method(system.residuals(state, control, adjoint))
+    for _ in range(_MOST_RESTARTS):
+        goal = 0.9 * tolerance * first / attempt.norm if attempt.norm else 1.0
+        change, taken = attempt.run(goal, most_steps - steps)
+        state, control, adjoint = state + change[0], system.masked(control + change[1]), adjoint + change[2]
+        attempt, steps = method(system.residuals(state, control, adjoint)), steps + taken
+        before, residual = residual, attempt.norm / first if first else 0.0
+        if residual <= tolerance:
+            return Optimum(state, adjoint, control, name, steps, residual)
+        if steps >= most_steps or not residual < before / 2:
+            break
+    remedy = (
+        "Raise [solver] max_iterations or the tolerance" if steps >= most_steps else "Raise the tolerance"
+    )
+    raise ConvergenceError(
+        f"The solver '{name}' reached a residual of {residual:.1e} in {steps} iterations, but not "
+        f"{tolerance:g}. {remedy}, or on a small mesh use the solver 'direct'."
+    )
+
+
+def _assembled(system: SpaceTimeSystem, tolerance: float) -> Optimum:
+    limit = _MOST_ASSEMBLED // (1 if system.dimension < 3 else 4)
+    if system.source.size > limit:
+        raise InputError(
+            f"The solver 'direct' factors all time steps at once, for up to {limit:,} values of the state; "
+            f"this problem has {system.source.size:,}. Use 'auto'."
+        )
+    return direct.assembled(system, tolerance)
