@@ -35,8 +35,8 @@ class _Backend(DaskDistributedBackend):
 
 
 @contextmanager
-def backend(address: str) -> Iterator[Any]:
-    """A joblib back end on the scheduler's workers, connected while the context lasts."""
+def connection(address: str) -> Iterator[Callable[[], Any]]:
+    """Makes joblib back ends on the scheduler's workers, while the context lasts."""
     try:
         import dask
         from distributed import Client
@@ -57,4 +57,4 @@ def backend(address: str) -> Iterator[Any]:
             raise InputError(
                 f"The Dask scheduler at {address} has no worker. Start some with `dask worker {address}`."
             ) from None
-        yield _Backend(client=client)
+        yield lambda: _Backend(client=client)

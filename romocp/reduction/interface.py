@@ -1,7 +1,7 @@
 """What the greedy needs from each kind of system."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from romocp.arrays import Array
 from romocp.description.parameters import Values
@@ -32,3 +32,11 @@ class Reductor(Protocol):
 
     def limitation(self) -> str | None:
         """If the snapshots are not the truth's, or interpolation is at its limit: what to tell the user."""
+
+
+@runtime_checkable
+class Approximate(Protocol):
+    """A reductor whose snapshots are not the truth's, so that the bound cannot lead the greedy alone."""
+
+    resolution: float
+    """`extend` adds nothing for a snapshot that the basis holds to this relative error."""

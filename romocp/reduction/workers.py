@@ -1,18 +1,31 @@
 """Parallel work through joblib: on the cores of this machine, or on a Dask cluster."""
 
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, Generic, TypeVar
+from itertools import chain, islice
+from typing import Any, Generic, Protocol, TypeVar
+
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the threads are limited)
 
 from romocp.errors import ConvergenceError, InputError
+from romocp.threads import cores, one_blas_thread
 
 T = TypeVar("T")
+
+
+class Memory(Protocol):
+    """Keeps results from one run of a build to the next. They are arrays and numbers, in dicts and tuples."""
+
+    def get(self, key: str) -> Any: ...
+
+    def put(self, key: str, result: Any) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -21,37 +34,62 @@ class Workers:
 
     jobs: int | None = None
     scheduler: str | None = None
+    memory: Memory | None = None
+    _cluster: Callable[[], Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        if self.jobs is not None and (
-            not hasattr(self.jobs, "__index__") or (self.jobs < 1 and self.jobs != -1)
-        ):
-            raise InputError(
-                f"jobs must be a positive whole number, or -1 for all cores; found {self.jobs!r}."
-            )
+        jobs = self.jobs
+        whole = hasattr(jobs, "__index__") and not isinstance(jobs, bool)
+        if jobs is not None and not (whole and (jobs >= 1 or jobs == -1)):
+            raise InputError(f"jobs must be a positive whole number, or -1 for all cores; found {jobs!r}.")
         if self.scheduler is not None and not (isinstance(self.scheduler, str) and self.scheduler.strip()):
             raise InputError(
                 f"scheduler must be the address that `dask scheduler` prints; found {self.scheduler!r}."
             )
 
-    def run(self, tasks: Iterable[Callable[[], T]], heavy: bool = False) -> Iterator[T]:
+    @contextmanager
+    def connected(self) -> Iterator["Workers"]:
+        """The same workers, with one connection to any scheduler for all calls of `run`."""
+        if self.scheduler is None or self._cluster is not None:
+            yield self
+        else:
+            from romocp.reduction.cluster import connection
+
+            with connection(self.scheduler) as backend:
+                yield replace(self, _cluster=backend)
+
+    def run(self, tasks: Iterable[Callable[[], T]], heavy: bool = False, name: str = "") -> Iterator[T]:
         """The tasks' results in order. `heavy` tasks repay the start of processes; others run in threads.
 
         Tasks are drawn a few ahead of the workers, possibly by another thread. BLAS rounds differently
         with each number of threads, so every task gets one, and so does the caller while it iterates.
+        With a `name`, which no other call in a build may have, the results go through the memory.
         """
+        if not name or self.memory is None:
+            yield from self._computed(iter(tasks), heavy)
+            return
+        waiting = iter(tasks)
+        for known, task in enumerate(waiting):
+            if (result := self.memory.get(f"{name} {known}")) is None:
+                for index, result in enumerate(self._computed(chain([task], waiting), heavy), known):
+                    self.memory.put(f"{name} {index}", result)
+                    yield result
+                return
+            yield result
+
+    def _computed(self, tasks: Iterator[Callable[[], T]], heavy: bool) -> Iterator[T]:
         from joblib import Parallel, delayed
 
-        with _BLAS.single(), ExitStack() as stack:
-            options: dict[str, Any] = {"backend": "loky" if heavy else "threading", "n_jobs": self.jobs or -1}
-            if self.scheduler is not None:
-                from romocp.reduction.cluster import backend
-
-                options = {"backend": stack.enter_context(backend(self.scheduler)), "n_jobs": -1}
-            owner = os.getpid() if self.scheduler is None else None
+        with one_blas_thread(), ExitStack() as stack:
+            jobs = cores() if self.jobs in (None, -1) else min(self.jobs or 1, 4 * cores())
+            first = list(islice(tasks, 2))
+            options = {"backend": "loky" if heavy else "threading", "n_jobs": jobs if len(first) > 1 else 1}
+            if (cluster := stack.enter_context(self.connected())._cluster) is not None:
+                options = {"backend": cluster(), "n_jobs": -1}
+            owner = os.getpid() if cluster is None else None
             pool = Parallel(**options, return_as="generator", batch_size=1, max_nbytes=None)
             try:
-                yield from pool(delayed(_Task(task, owner))() for task in tasks)
+                yield from pool(delayed(_Task(task, owner))() for task in chain(first, tasks))
             except BrokenExecutor as fault:
                 raise ConvergenceError(
                     "A worker process was lost, most often for lack of memory. Run again, with fewer jobs "
@@ -67,50 +105,19 @@ class _Task(Generic[T]):
 
     def __call__(self) -> T:
         if self.owner == os.getppid():
-            _end_with(self.owner)
-        with _BLAS.single():
+            _serve(self.owner)
+        with one_blas_thread():
             return self.work()
 
 
-class _Blas:
-    """The limit on BLAS threads holds for a whole process, so the last thread to leave lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def single(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.close()
-
-
-_BLAS = _Blas()
-
-
 @cache
-def _libraries() -> Any:
-    import scipy.linalg  # noqa: F401 (SciPy brings a BLAS of its own)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@cache
-def _end_with(parent: int) -> None:
-    """Make this worker end when its parent is killed, in place of holding its memory for minutes."""
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end when it is killed, in place of holding memory for minutes."""
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.25)
         os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
