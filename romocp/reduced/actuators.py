@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from romocp.arrays import Array, Batched
+from romocp.constrained.dense import minimise_within
 from romocp.kernel.norms import ProductNorm
 from romocp.kernel.square import SquareSystem, solve_each
 from romocp.kernel.terms import Terms
@@ -25,6 +26,14 @@ class Condensed(NamedTuple):
     unforced: Array
     hessian: Array
     gradient: Array
+    bounds: Array | None = None
+    """The lowest and the highest amplitudes."""
+
+    def held(self, control: Array, slope: Array) -> Array:
+        """The part of the cost's slope that the bounds hold: their multiplier."""
+        if self.bounds is None:
+            return np.zeros_like(slope)
+        return np.where(control == np.where(slope > 0, *self.bounds), slope, 0.0)
 
 
 class Convexity(NamedTuple):
@@ -44,17 +53,23 @@ class ActuatorSystem:
     target: Terms
     response_residual: ProductNorm
     """The dual norm of B u - A y, for x = (y, u)."""
+    bounds: Terms | None = None
+    """With blocks 2 x actuators. A side without a bound is infinite, in the block of the weight 1."""
 
     def condense(self, weights: Array, fast: bool) -> Condensed:
         solved = self.forward.solve(weights, fast)
         observed = self._observe(weights, solved)
         products = np.einsum("in...,jn...->ij...", solved[:-1], observed)
         gradient = np.einsum("in...,n...->i...", solved[:-1], self.target.at(weights)) - products[:, -1]
-        return Condensed(solved[:-1], solved[-1], products[:, :-1], gradient)
+        bounds = None if self.bounds is None else self.bounds.at(weights)
+        return Condensed(solved[:-1], solved[-1], products[:, :-1], gradient, bounds)
 
     def minimiser(self, condensed: Condensed, beta: Batched, fast: bool) -> Array:
         hessian = condensed.hessian + np.multiply.outer(np.eye(len(condensed.hessian)), beta)
-        return solve_each(hessian, condensed.gradient[None], fast)[0]
+        if condensed.bounds is None:
+            return solve_each(hessian, condensed.gradient[None], fast)[0]
+        low, high = condensed.bounds
+        return minimise_within(hessian, condensed.gradient, low, high, fast)
 
     def complete(self, weights: Array, condensed: Condensed, control: Array, fast: bool) -> Array:
         """State, adjoint and control, one above the other."""
