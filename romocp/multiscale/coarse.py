@@ -79,6 +79,16 @@ def entries(matrix: Sparse, rows: Indices | list[int]) -> Indices:
     return matrix.indices[np.repeat(ends - np.cumsum(counts), counts) + np.arange(counts.sum())]
 
 
+def check_counts(mesh: Mesh, coarse: int | list[int] | None) -> None:
+    if isinstance(coarse, list) and len(coarse) != mesh.dimension:
+        raise InputError(f"{_PLACE}: give {mesh.dimension} counts, one for each axis, or a number of parts.")
+    cells = list(mesh.grid) if mesh.grid and isinstance(coarse, list) else len(mesh.cells)
+    if coarse is not None and (
+        np.any(np.greater(coarse, cells)) or np.prod(coarse, dtype=float) > len(mesh.cells)
+    ):
+        raise InputError(f"{_PLACE}: {coarse} is finer than the mesh with its {cells} cells. Give fewer.")
+
+
 def coarse_mesh(mesh: Mesh, coarse: int | list[int] | None) -> CoarseMesh:
     """From a count for each axis, or a number of parts. On a built-in mesh the parts form a grid."""
     if coarse is None:
@@ -104,11 +114,6 @@ def _counts(grid: tuple[int, ...], parts: int) -> list[int]:
 
 def _overlaid(mesh: Mesh, counts: list[int]) -> CoarseMesh:
     """A grid over the bounding box with its multilinear hats. Its lines follow those of a built-in mesh."""
-    if len(counts) != mesh.dimension:
-        raise InputError(f"{_PLACE}: give {mesh.dimension} counts, one for each axis, or a number of parts.")
-    if np.any(np.greater(counts, mesh.grid or len(mesh.cells))):
-        cells = list(mesh.grid) or len(mesh.cells)
-        raise InputError(f"{_PLACE}: {counts} is finer than the mesh with its {cells} cells. Give fewer.")
     unit = (mesh.points - mesh.points.min(axis=0)) / np.ptp(mesh.points, axis=0)
     places = unit * counts
     for axis, fine in enumerate(mesh.grid):

@@ -9,25 +9,25 @@ where the chi_i are the multiscale hats. Each mode times its node's hat is a bas
 or inclusion that the skeleton cuts gives one l of the order 1 / contrast; the others are of order one.
 """
 
-import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from romocp.arrays import Array, Indices, Sparse
 from romocp.multiscale.coarse import CoarseMesh, entries
-from romocp.multiscale.patches import Block, Patch, Run, dense_columns, distinct, run_patches, summed
+from romocp.multiscale.independence import orthogonal_basis
+from romocp.multiscale.patches import Block, Patch, dense_columns, distinct, summed
+from romocp.multiscale.tasks import LocalProblem, Stage
 from romocp.multiscale.unity import harmonic_hats
 from romocp.truth.linear.factors import diagonal_lu
 
-_OVERSAMPLING = float(os.environ.get("OS", 0.25))  # of an element's width
-_SPARE_SNAPSHOTS = int(os.environ.get("SP", 6))
-_SWEEPS = int(os.environ.get("SW", 2))
-_SRC = int(os.environ.get("SRC", 1))
-_FULL = int(os.environ.get("FULL", 0))
+_OVERSAMPLING = 0.25  # of an element's width
+_SPARE_SNAPSHOTS = 6
+_SWEEPS = 2
 
 
 @dataclass(frozen=True)
@@ -60,14 +60,14 @@ def gmsfem_functions(
     loaded: Sparse,
     boundary_values: Sparse,
     selection: Selection,
-    run: Run,
+    stage: Stage,
 ) -> tuple[Sparse, Indices]:
     """Nodes x functions, and the coarse node of each. Extensions of the boundary values come last."""
-    hats, flux = harmonic_hats(coarse, medium, run), np.diff(loaded.indptr) > 0
+    hats, flux = harmonic_hats(coarse, medium, stage.part("hats")), np.diff(loaded.indptr) > 0
     (nodes, count), shapes = hats.shape, boundary_values.shape[1]
     layers = round(_OVERSAMPLING * coarse.width)
 
-    def work() -> Iterator[tuple[int, Callable[[], tuple[Block, Block]]]]:
+    def work() -> Iterator[tuple[int, LocalProblem]]:
         for node in range(count):
             own = entries(coarse.neighbourhoods, [node])
             patch = medium.part(coarse.grown(own, layers))
@@ -77,14 +77,11 @@ def gmsfem_functions(
             )
             yield len(patch.cells), partial(local_functions, local, selection)
 
-    found = list(run_patches(run, work(), coarse.neighbourhoods.nnz * medium.matrices[0].size * 2))
-    sizes = [len(modes.columns) for modes, _ in found]
-    starts = np.cumsum([0, *sizes])
-    blocks = [
-        Block(block.nodes, block.columns + first, block.values)
-        for pair, start in zip(found, starts, strict=False)
-        for block, first in zip(pair, (start, starts[-1]), strict=True)
-    ]
+    found = list(stage.part("modes").blocks(work()))
+    sizes = [len(modes.columns) for modes in found[::2]]
+    *starts, total = np.cumsum([0, *sizes])
+    firsts = [first for start in starts for first in (start, total)]
+    blocks = [replace(b, columns=b.columns + first) for b, first in zip(found, firsts, strict=True)]
     groups = np.repeat(np.arange(count + shapes), sizes + [1] * shapes)
     return summed(blocks, (nodes, len(groups))), groups
 
@@ -106,10 +103,10 @@ def local_functions(local: Neighbourhood, selection: Selection) -> tuple[Block, 
     snapshots = _Snapshots(
         whole[free][:, free], weight, (patch.rim | local.loaded)[free], local.measures[free]
     )
-    modes = snapshots.modes(selection, np.random.default_rng(local.node))
+    modes = orthogonal_basis(scale * snapshots.modes(selection, np.random.default_rng(local.node))[support])
     extensions = snapshots.natural(-(whole @ values)[free]) if len(shapes) else values[free]
     return (
-        Block(nodes, np.arange(modes.shape[1]), scale * modes[support]),
+        Block(nodes, np.arange(modes.shape[1]), modes),
         Block(nodes, shapes, scale * extensions[support]),
     )
 
@@ -135,7 +132,7 @@ class _Snapshots:
         self._inside = diagonal_lu(rows[:, self.inner]).solve if len(self.inner) else np.asarray
         self._bubble = np.zeros((len(weight), 1))
         self._bubble[self.inner, 0] = self._inside(measures[self.inner])
-        self._natural = None
+        self._natural: Any = None
 
     def natural(self, loads: Array) -> Array:
         """Solve with natural conditions on the rim. A slight absorption makes that regular."""
@@ -149,7 +146,7 @@ class _Snapshots:
         if on_rim.size:
             functions[self.rim] = on_rim = linalg.qr(on_rim, mode="economic", check_finite=False)[0]
             functions[self.inner] = self._inside(-(self._coupling @ on_rim))
-        return np.hstack([functions, self._bubble]) if _SRC else functions
+        return np.hstack([functions, self._bubble])
 
     def modes(self, selection: Selection, random: np.random.Generator) -> Array:
         """With all snapshots, or with a few random ones where the rim is long.
@@ -159,17 +156,13 @@ class _Snapshots:
         """
         count = selection.modes + _SPARE_SNAPSHOTS
         while True:
-            complete = _FULL == 1 or len(self.rim) <= 2 * _SWEEPS * count + 20
-            if complete and _FULL != 2:
+            complete = len(self.rim) <= 2 * _SWEEPS * count + 20
+            if complete:
                 eigenvalues, modes = self._lowest(self.extended(np.eye(len(self.rim))))
             else:
                 loads = np.sqrt(self.weight)[:, None] * random.standard_normal((len(self.weight), count))
                 for _ in range(_SWEEPS):
-                    eigenvalues, modes = self._lowest(
-                        self.extended(self.natural(loads)[self.rim])
-                        if _FULL != 2
-                        else np.linalg.qr(self.natural(loads))[0]
-                    )
+                    eigenvalues, modes = self._lowest(self.extended(self.natural(loads)[self.rim]))
                     loads = self.weight[:, None] * modes[:, :count]
             wanted = max(selection.modes, int(np.sum(eigenvalues < selection.threshold)))
             if complete or wanted + _SPARE_SNAPSHOTS // 2 <= count:

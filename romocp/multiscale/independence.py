@@ -3,12 +3,24 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from romocp.arrays import Indices, Sparse
+from romocp.arrays import Array, Indices, Sparse
 from romocp.multiscale.patches import Block, dense_columns, summed
 from romocp.truth.linear.factors import diagonal_lu
 
 _LOCAL_DISTANCE = 1e-5
-_GLOBAL_DISTANCE = 1e-5
+_LEAST_EIGENVALUE = 1e-8
+_MOST_AT_ONCE = 200
+
+
+def orthogonal_basis(columns: Array) -> Array:
+    """Of the columns' span. The entry of largest size in each is 1."""
+    columns = columns[:, columns.any(axis=0)]
+    if not columns.size:
+        return columns
+    unit = columns / np.linalg.norm(columns, axis=0)
+    basis, triangle, _ = linalg.qr(unit, mode="economic", pivoting=True, check_finite=False)
+    basis = basis[:, abs(triangle.diagonal()) > _LOCAL_DISTANCE]
+    return basis / basis[abs(basis).argmax(axis=0), np.arange(basis.shape[1])]
 
 
 def orthogonalised(functions: Sparse, groups: Indices) -> Sparse:
@@ -18,26 +30,37 @@ def orthogonalised(functions: Sparse, groups: Indices) -> Sparse:
     for own in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
         nodes, values = dense_columns(functions[:, own].T)
         if len(nodes):
-            values = values[values.any(axis=1)].T
-            basis, triangle, _ = linalg.qr(
-                values / np.linalg.norm(values, axis=0), mode="economic", pivoting=True
-            )
-            basis = basis[:, abs(triangle.diagonal()) > _LOCAL_DISTANCE]
-            peaks = basis[abs(basis).argmax(axis=0), np.arange(basis.shape[1])]
-            blocks.append(Block(nodes, count + np.arange(basis.shape[1]), basis / peaks))
+            basis = orthogonal_basis(values.T)
+            blocks.append(Block(nodes, count + np.arange(basis.shape[1]), basis))
             count += basis.shape[1]
     return summed(blocks, (functions.shape[0], count))
 
 
 def independent(functions: Sparse) -> Indices:
-    """Columns that span what all do.
-
-    A pivot of the Gram matrix is the squared distance of a column from those eliminated before it.
-    """
+    """Columns that span nearly what all do, and whose scaled Gram matrix has no eigenvalue below 1e-8."""
     gram = (functions.T @ functions).tocsr()
-    used = np.flatnonzero(gram.diagonal() > 0)
-    if not len(used):
-        return used
-    unit = sparse.diags_array(gram.diagonal()[used] ** -0.5)
-    factors = diagonal_lu(unit @ gram[used][:, used] @ unit + 1e-14 * sparse.eye_array(len(used)))
-    return used[factors.U.diagonal()[factors.perm_c] > _GLOBAL_DISTANCE**2]
+    kept = np.flatnonzero(gram.diagonal() > 0)
+    unit = sparse.diags_array(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0) ** -0.5)
+    gram = unit @ gram @ unit
+    while len(kept) and len(spare := _spare(gram[kept][:, kept])):
+        kept = np.delete(kept, spare)
+    return kept
+
+
+def _spare(gram: Sparse) -> Indices:
+    """For each of some combinations that nearly vanish, the column with the largest part in it.
+
+    A pivot is the squared distance of a column from those eliminated before it. Small pivots are a cheap
+    way to find many columns, but miss a combination whose last column has little part in it.
+    """
+    size = gram.shape[0]
+    factors = diagonal_lu(gram + 1e-13 * sparse.eye_array(size))
+    small = np.flatnonzero(factors.U.diagonal()[factors.perm_c] < _LEAST_EIGENVALUE)
+    if len(small) > _MOST_AT_ONCE:
+        return small
+    vectors = np.random.default_rng(0).standard_normal((size, min(2 * len(small) + 24, size)))
+    for _ in range(2):
+        vectors = linalg.qr(factors.solve(vectors), mode="economic", check_finite=False)[0]
+    eigenvalues, axes = np.linalg.eigh(vectors.T @ (gram @ vectors))
+    vanishing = vectors @ axes[:, eigenvalues < _LEAST_EIGENVALUE]
+    return linalg.qr(vanishing.T, mode="r", pivoting=True)[1][: vanishing.shape[1]]

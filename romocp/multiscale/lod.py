@@ -8,7 +8,7 @@ element K and a function v, the corrector q is the fine-scale function on a patc
 and v plus its correctors is a basis function. A flux on a boundary gets fine-scale responses likewise.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,7 +18,8 @@ from scipy.sparse.csgraph import connected_components
 
 from romocp.arrays import Array, Indices, Sparse
 from romocp.multiscale.coarse import CoarseMesh, entries
-from romocp.multiscale.patches import Block, Patch, Run, dense_columns, distinct, run_patches, summed
+from romocp.multiscale.patches import Block, Patch, dense_columns, distinct, summed
+from romocp.multiscale.tasks import LocalProblem, Stage
 from romocp.truth.linear.factors import diagonal_lu
 
 _ENTRIES_AT_ONCE = 4_000_000
@@ -46,7 +47,7 @@ def lod_functions(
     averages: Sparse,
     fluxes: Sparse,
     layers: int,
-    run: Run,
+    stage: Stage,
 ) -> Sparse:
     """The corrected `functions`, then the responses to the `fluxes`. All have a row for each node."""
     loads = sparse.hstack([sparse.csr_array(functions.shape), fluxes], format="csr")
@@ -56,7 +57,7 @@ def lod_functions(
     for element in range(patches.shape[0]):
         sharing.setdefault(entries(patches, [element]).tobytes(), []).append(element)
 
-    def work() -> Iterator[tuple[int, Callable[[], Block]]]:
+    def work() -> Iterator[tuple[int, LocalProblem]]:
         for own in sharing.values():
             others = np.setdiff1d(entries(patches, own[:1]), own, assume_unique=True)
             cells = entries(coarse.elements, own)
@@ -65,11 +66,10 @@ def lod_functions(
             problem = CorrectorProblem(patch, len(cells), functions[at], loads[at], averages[at], anchors[at])
             yield len(patch.cells), partial(correctors, problem)
 
-    size = medium.matrices.size * patches.nnz / patches.shape[0] * len(sharing) / patches.shape[0]
-    return (summed(run_patches(run, work(), size), functions.shape) + functions).tocsc()
+    return (summed(stage.blocks(work()), functions.shape) + functions).tocsc()
 
 
-def correctors(problem: CorrectorProblem) -> Block:
+def correctors(problem: CorrectorProblem) -> list[Block]:
     """Solve A q + C' m = r, C q = 0, through the Schur complement C A^-1 C' of the constraints C.
 
     A spring at an anchor makes A regular, and one more unknown takes the spring's force away again.
@@ -79,7 +79,7 @@ def correctors(problem: CorrectorProblem) -> Block:
     loads = sparse.diags_array(patch.share(own)) @ problem.loads - patch.assemble(own) @ problem.functions
     columns, loads = dense_columns(loads.tocsr()[inner])
     if not len(columns):
-        return Block(patch.nodes[inner], columns, loads)
+        return [Block(patch.nodes[inner], columns, loads)]
     matrix = patch.assemble()[inner][:, inner]
     springs = matrix.diagonal() * problem.anchors[inner]
     solve = diagonal_lu(matrix + sparse.diags_array(springs)).solve
@@ -95,7 +95,7 @@ def correctors(problem: CorrectorProblem) -> Block:
     schur[last, last] -= 1 / springs[held]
     inverse = np.linalg.pinv(schur * unit * unit[:, None], rtol=1e-13, hermitian=True) * unit * unit[:, None]
     multipliers = inverse @ (constraints.T @ solve(loads))
-    return Block(patch.nodes[inner], columns, solve(loads - constraints @ multipliers))
+    return [Block(patch.nodes[inner], columns, solve(loads - constraints @ multipliers))]
 
 
 def _anchors(coarse: CoarseMesh, medium: Patch) -> Array:

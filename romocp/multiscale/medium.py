@@ -68,6 +68,11 @@ class Medium:
         return form.integrate(sum(self.domain.evaluate(k, form.support, weighted_at) for k in self._diagonal))
 
     @cached_property
+    def measures(self) -> Array:
+        """Each node's share of the domain."""
+        return replace(mass(self.domain.cells), trial=None).integrate(1.0)
+
+    @cached_property
     def loaded(self) -> Sparse:
         """Nodes x boundaries: the nodes' measures on each boundary that can carry a flux of state or adjoint."""
         domain, tables = self.domain, self.domain.description.tables

@@ -1,30 +1,14 @@
-"""Patches of fine cells: the data that a local problem receives, and how such problems are run."""
+"""Patches of fine cells: the data that a local problem receives, and the blocks that it returns."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, Protocol, TypeVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from romocp.arrays import Array, Indices, Sparse
-
-T = TypeVar("T")
-
-_CELLS_OF_A_TASK = 10_000
-_CORNER_PAIRS_FOR_PROCESSES = 5_000_000
-
-
-class Run(Protocol):
-    """Calls each task, and yields the results in order. `heavy` tasks repay the start of processes."""
-
-    def __call__(self, tasks: Iterable[Callable[[], Any]], heavy: bool = False) -> Iterator[Any]: ...
-
-
-def in_turn(tasks: Iterable[Callable[[], T]], heavy: bool = False) -> Iterator[T]:
-    """A `Run` without workers."""
-    return (task() for task in tasks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,28 +96,3 @@ def summed(blocks: Iterable[Block], shape: tuple[int, int]) -> Sparse:
     starts = np.cumsum([len(nodes) for nodes in rows])
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
     return sparse.csc_array((np.concatenate(entries), np.concatenate(rows), starts), shape=shape)
-
-
-def run_patches(run: Run, work: Iterable[tuple[int, Callable[[], T]]], corner_pairs: float) -> Iterator[T]:
-    """Run pairs of (number of cells, local problem). Small problems share a task.
-
-    `corner_pairs` estimates the entries of all the problems' element matrices.
-    """
-
-    def tasks() -> Iterator[Callable[[], list[T]]]:
-        bundle, load = [], 0
-        for cells, problem in work:
-            bundle.append(problem)
-            load += cells + 200
-            if load >= _CELLS_OF_A_TASK:
-                yield partial(_each, bundle)
-                bundle, load = [], 0
-        if bundle:
-            yield partial(_each, bundle)
-
-    for results in run(tasks(), corner_pairs > _CORNER_PAIRS_FOR_PROCESSES):
-        yield from results
-
-
-def _each(problems: list[Callable[[], T]]) -> list[T]:
-    return [problem() for problem in problems]

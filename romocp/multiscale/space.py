@@ -1,7 +1,6 @@
 """From a domain with a [multiscale] table to its multiscale space."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +11,16 @@ from romocp.description.parameters import Values
 from romocp.description.schema import MultiscaleTable
 from romocp.errors import InputError
 from romocp.fem.domain import Domain
-from romocp.multiscale.coarse import CoarseMesh, coarse_mesh
+from romocp.multiscale.coarse import CoarseMesh, check_counts, coarse_mesh
 from romocp.multiscale.gmsfem import Selection, gmsfem_functions
 from romocp.multiscale.independence import independent, orthogonalised
 from romocp.multiscale.lod import lod_functions
 from romocp.multiscale.medium import Medium
-from romocp.multiscale.patches import Run, in_turn
+from romocp.multiscale.tasks import Run, Stage, in_turn
 from romocp.truth.linear.factors import compact
+
+SPACE = "multiscale space"
+"""Its key among the inputs."""
 
 _DEFAULT_SELECTION = Selection(modes=5, threshold=0.5)
 _DEFAULT_LAYERS = 2
@@ -35,8 +37,6 @@ class MultiscaleSpace:
     method: str
     prolongation: Sparse
     """Free nodes x functions."""
-    plain: Sparse
-    """The same for coarse finite elements, to compare with."""
     elements: Indices
     """The coarse element of each fine cell."""
     samples: dict[str, Array]
@@ -56,28 +56,47 @@ def checked_table(domain: Domain) -> MultiscaleTable:
     else:
         reason = 'it belongs to method = "gmsfem". Set that method, or remove this key.'
         refuse(table, ["modes", "threshold"], "[multiscale]", reason)
+    check_counts(domain.mesh, table.coarse)
     return table
 
 
 def multiscale_space(domain: Domain, run: Run = in_turn) -> MultiscaleSpace:
-    """The space for a scalar equation's diffusion, reaction and conditions. It does not depend on `run`."""
+    """The space for a scalar equation's diffusion, reaction and conditions. It does not depend on `run`.
+
+    It is built once, and kept with the problem's inputs, so the problem of a stored model has it too.
+    """
+    return MultiscaleSpace(**domain.description.inputs.get(SPACE, lambda: vars(_built(domain, run))))
+
+
+def coarse_elements(domain: Domain) -> Sparse:
+    """Free nodes x functions: plain finite elements on the coarse mesh, to compare with."""
+    medium = Medium(domain)
+    plain = _plain(coarse_mesh(domain.mesh, checked_table(domain).coarse), medium)
+    return _basis(sparse.hstack(plain), medium)
+
+
+def _built(domain: Domain, run: Run) -> MultiscaleSpace:
     table, medium = checked_table(domain), Medium(domain)
-    coarse, free = coarse_mesh(domain.mesh, table.coarse), medium.conditions.free
+    coarse = coarse_mesh(domain.mesh, table.coarse)
     samples = medium.samples(lambda: coarse.neighbourhoods)
-    hats, extensions = _plain(coarse, medium)
+    stage = Stage.first(run, len(samples) * domain.mesh.cells.size * domain.mesh.cells.shape[1])
     method = _gmsfem if table.method == "gmsfem" else _lod
-    found = [method(table, coarse, medium, values, hats, extensions, run) for values in samples]
-    functions = sparse.hstack([matrix for matrix, _ in found], format="csc")
-    if len(samples) > 1 or table.method == "gmsfem":
-        functions = orthogonalised(functions, np.concatenate([groups for _, groups in found]))
-    prolongation, plain = (compact(m)[free] for m in (functions, sparse.hstack([hats, extensions])))
-    prolongation, plain = (compact(m[:, independent(m)]) for m in (prolongation, plain))
-    if not prolongation.shape[1]:
+    found = [method(table, coarse, medium, values, stage.part(i)) for i, values in enumerate(samples)]
+    functions = found[0][0]
+    if len(samples) > 1:
+        matrices, groups = zip(*found, strict=True)
+        functions = orthogonalised(sparse.hstack(matrices, format="csc"), np.concatenate(groups))
+    columns = {key: np.array([values[key] for values in samples]) for key in domain.space.names}
+    return MultiscaleSpace(table.method, _basis(functions, medium), coarse.owners, columns)
+
+
+def _basis(functions: Sparse, medium: Medium) -> Sparse:
+    functions = compact(functions)[medium.conditions.free]
+    if not len(kept := independent(functions)):
         raise InputError(
             "[multiscale] coarse: every coarse node lies on the Dirichlet boundary. Use a finer coarse grid."
         )
-    columns = {key: np.array([values[key] for values in samples]) for key in domain.space.names}
-    return MultiscaleSpace(table.method, prolongation, plain, coarse.owners, columns)
+    return compact(functions if len(kept) == functions.shape[1] else functions[:, kept])
 
 
 def _plain(coarse: CoarseMesh, medium: Medium) -> tuple[Sparse, Sparse]:
@@ -96,32 +115,26 @@ def _plain(coarse: CoarseMesh, medium: Medium) -> tuple[Sparse, Sparse]:
 
 
 def _gmsfem(
-    table: MultiscaleTable, coarse: CoarseMesh, medium: Medium, values: Values, _: Any, __: Any, run: Run
+    table: MultiscaleTable, coarse: CoarseMesh, medium: Medium, values: Values, stage: Stage
 ) -> tuple[Sparse, Indices]:
+    """Nodes x functions, and a number for each that is the same for its kin from other samples."""
     given = table.modes is not None or table.threshold is not None
     selection = Selection(table.modes or 1, table.threshold or -1.0) if given else _DEFAULT_SELECTION
-    measures = medium.mass().sum(axis=1)
-    return gmsfem_functions(
-        coarse, medium.at(values), measures, medium.loaded, medium.boundary_values, selection, run
-    )
+    boundary = medium.loaded, medium.boundary_values
+    return gmsfem_functions(coarse, medium.at(values), medium.measures, *boundary, selection, stage)
 
 
 def _lod(
-    table: MultiscaleTable,
-    coarse: CoarseMesh,
-    medium: Medium,
-    values: Values,
-    hats: Sparse,
-    extensions: Sparse,
-    run: Run,
+    table: MultiscaleTable, coarse: CoarseMesh, medium: Medium, values: Values, stage: Stage
 ) -> tuple[Sparse, Indices]:
+    hats, extensions = _plain(coarse, medium)
     averages = compact(medium.mass(values if table.interpolation == "weighted" else None) @ hats)
     fluxes = [sparse.diags_array(measures) @ coarse.hats for measures in medium.loaded.T.toarray()]
     loads = compact(sparse.hstack([sparse.csr_array((len(medium.fixed), 0)), *fluxes]))
     functions = sparse.hstack([hats, extensions + medium.boundary_values], format="csr")
     layers = _DEFAULT_LAYERS if table.layers is None else table.layers
     corrected = lod_functions(
-        coarse, medium.at(values), functions, averages, loads[:, independent(loads)], layers, run
+        coarse, medium.at(values), functions, averages, loads[:, independent(loads)], layers, stage
     )
     corrected = sparse.diags_array(1.0 * ~medium.fixed) @ corrected
     return corrected, np.arange(corrected.shape[1])

@@ -1,6 +1,6 @@
 """The multiscale partition of unity: hats that are harmonic for the medium inside each coarse element."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -8,15 +8,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Indices, Sparse
 from romocp.multiscale.coarse import CoarseMesh
-from romocp.multiscale.patches import Patch, Run, run_patches
+from romocp.multiscale.patches import Block, Patch
+from romocp.multiscale.tasks import LocalProblem, Stage
 from romocp.truth.linear.factors import diagonal_lu
 
 _NODES_OF_A_TASK = 10_000
 
 
-def harmonic_hats(coarse: CoarseMesh, medium: Patch, run: Run) -> Sparse:
+def harmonic_hats(coarse: CoarseMesh, medium: Patch, stage: Stage) -> Sparse:
     """The hats keep their values on the skeleton, their supports and their sum.
 
     A node is off the skeleton if no other hat than its own reaches its neighbours. On a coarse grid that
@@ -32,14 +33,16 @@ def harmonic_hats(coarse: CoarseMesh, medium: Patch, run: Run) -> Sparse:
     ends = np.cumsum(np.bincount(pieces))
     groups = np.split(inner, ends[:-1][np.diff(ends // _NODES_OF_A_TASK) > 0])
 
-    def work() -> Iterator[tuple[int, Callable[[], Array]]]:
+    def work() -> Iterator[tuple[int, LocalProblem]]:
         for nodes in groups:
             rows = matrix[nodes]
-            yield len(nodes), partial(_relaxed, rows[:, nodes], hats[nodes], rows @ hats)
+            yield len(nodes), partial(_corrections, nodes, rows[:, nodes], hats[nodes], rows @ hats)
 
     data = hats.data.copy()
-    for nodes, values in zip(groups, run_patches(run, work(), medium.matrices.size), strict=True):
-        data[np.repeat(hats.indptr[nodes], counts[nodes]) + _slots(counts[nodes])] = values
+    for nodes, block in zip(groups, stage.blocks(work()), strict=True):
+        places = hats.indptr[nodes, None] + block.columns
+        filled = places < hats.indptr[nodes + 1, None]
+        data[places[filled]] -= block.values[filled]
     return sparse.csr_array((data, hats.indices, hats.indptr), shape=hats.shape)
 
 
@@ -49,16 +52,16 @@ def _without_absorption(medium: Patch) -> Patch:
     return replace(medium, matrices=matrices)
 
 
-def _slots(counts: Array) -> Array:
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+def _corrections(nodes: Indices, matrix: Sparse, hats: Sparse, residuals: Sparse) -> list[Block]:
+    """matrix^-1 residuals, with each node's first hat in the first column, and so on.
 
-
-def _relaxed(matrix: Sparse, hats: Sparse, residuals: Sparse) -> Array:
-    """The entries of `hats`, less matrix^-1 residuals. Separate pieces share the right-hand sides."""
+    So separate pieces share the right-hand sides.
+    """
     counts = np.diff(hats.indptr)
-    rows, slots = np.repeat(np.arange(len(counts)), counts), _slots(counts)
+    rows = np.repeat(np.arange(len(counts)), counts)
+    slots = np.arange(len(rows)) - hats.indptr[rows]
     loads = np.zeros((len(counts), counts.max()))
     loads[rows, slots] = residuals[rows, hats.indices] * (counts[rows] > 1)
     loads[rows, slots] -= (loads.sum(axis=1) / counts)[rows]  # rounding must not change the hats' sum
     regular = matrix + sparse.diags_array(1e-15 * matrix.diagonal())  # an island has no skeleton
-    return hats.data - diagonal_lu(regular).solve(loads)[rows, slots]
+    return [Block(nodes, np.arange(counts.max()), diagonal_lu(regular).solve(loads))]

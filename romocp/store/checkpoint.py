@@ -21,6 +21,7 @@ from romocp.description.description import Description
 from romocp.errors import InputError, notify
 from romocp.files.atomic import replacing, require_writable
 from romocp.files.hdf5 import new_hdf5
+from romocp.multiscale.space import SPACE
 from romocp.store import records
 
 _OWN_FILE = re.compile(r"\.?[0-9a-f]{16}-[0-9a-f]{16}(\.[0-9a-f]{8}\.partial)?\.result")
@@ -75,8 +76,9 @@ class Checkpoint:
 
 def fingerprint(description: Description) -> str:
     """Of the release, the tables in their order, and the contents of the mesh, fields and matrices."""
-    digest = hashlib.sha256()
-    for piece in _pieces([__version__, description.source, sorted(description.inputs.items.items())]):
+    digest, items = hashlib.sha256(), description.inputs.items
+    inputs = {key: items[key] for key in sorted(items) if key != SPACE}  # which follows from the rest
+    for piece in _pieces([__version__, description.source, inputs]):
         digest.update(piece)
     return digest.hexdigest()[:16]
 

@@ -1,0 +1,97 @@
+"""Stationary scalar problems with a [multiscale] table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from romocp.affine.control import AffineControl
+from romocp.description.description import Description
+from romocp.description.parameters import Values
+from romocp.errors import InputError
+from romocp.kinds import stationary
+from romocp.kinds.interface import Truth
+from romocp.multiscale.galerkin import Galerkin
+from romocp.multiscale.space import MultiscaleSpace, checked_table, multiscale_space
+from romocp.reduction.interface import Reductor
+from romocp.reduction.local_global import LocalGlobalReductor
+from romocp.reduction.stationary import StationaryReductor, TruthSnapshots
+from romocp.reduction.workers import Workers
+from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
+
+_MOST_PROJECTED_TERMS = 24  # with more, it is cheaper to project each snapshot's own operator
+
+
+class Discretisation(stationary.Discretisation):
+    def __init__(self, description: Description) -> None:
+        super().__init__(description)
+        self._table = checked_table(self.problem.domain)
+        self._galerkin: Galerkin | None = None
+
+    def space(self, workers: Workers | None = None) -> MultiscaleSpace:
+        """It is built on first use."""
+        return multiscale_space(self.problem.domain, (workers or Workers()).run)
+
+    def solve(self, values: Values, settings: Settings) -> Truth:
+        if settings.name == "schwarz":
+            settings = self._with_coarse_space(settings)
+        if settings.name != "multiscale":
+            return super().solve(values, settings)
+        for option in settings.options:
+            raise InputError(
+                f"[solver] {option}: the solver 'multiscale' has no options. Its space is set in [multiscale]."
+            )
+        blocks = self.problem.blocks_at(values)
+        coarse = Galerkin.of_one(blocks, self.problem.layout, self.space().prolongation).at(values)
+        return self.truth(values, blocks, coarse.solve(settings.tolerance))
+
+    def affine(self, accuracy: float) -> AffineControl:
+        system = super().affine(accuracy)
+        few_exact_terms = not system.remainders and len(system.blocks.operator) <= _MOST_PROJECTED_TERMS
+        if few_exact_terms and not self._table.polish:
+            self._galerkin = Galerkin(system.blocks, system.layout, self.space().prolongation)
+        return system
+
+    def reductor(self, settings: Settings, workers: Workers) -> Reductor:
+        records = {"multiscale": self.space(workers)}
+        if not self._table.polish:
+            snapshots = _MultiscaleSnapshots(partial(self._coarse_task, settings.tolerance), records)
+            return LocalGlobalReductor(self, self.description, settings, snapshots)
+        options = settings.options if settings.name == "schwarz" else {}
+        polishing = self._with_coarse_space(Settings("schwarz", settings.tolerance, options))
+        return StationaryReductor(
+            self, self.description, settings, TruthSnapshots(self, polishing, records=records)
+        )
+
+    def _with_coarse_space(self, settings: Settings) -> Settings:
+        if settings.options.get("levels") == 1:
+            return settings
+        space = self.space()
+        parts = self._table.coarse or int(space.elements.max()) + 1
+        options = {"subdomains": parts, **settings.options}
+        return replace(settings, options=options, coarse_space=space.prolongation)
+
+    def _coarse_task(self, tolerance: float, values: Values) -> Callable[[], Optimum]:
+        if self._galerkin is not None:
+            return partial(self._galerkin.at(values).solve, tolerance)
+        fine = self.problem.blocks_at(values), self.problem.layout, self.space().prolongation
+        return partial(_project_and_solve, fine, tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class _MultiscaleSnapshots:
+    coarse_task: Callable[[Values], Callable[[], Optimum]]
+    records: dict[str, Any]
+    exact: bool = False
+    limitation: str = (
+        "The greedy stopped at the multiscale error: with polish = false, the snapshots are no better than "
+        "the multiscale space. Set [multiscale] polish = true, or take more modes or layers, or a finer coarse grid."
+    )
+
+    def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]:
+        return self.coarse_task(values)
+
+
+def _project_and_solve(fine: tuple[Any, ...], tolerance: float) -> Optimum:
+    return Galerkin.of_one(*fine).at({}).solve(tolerance)

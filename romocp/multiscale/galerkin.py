@@ -1,0 +1,97 @@
+"""The optimality system with state and adjoint in a multiscale space. Its blocks stay sparse."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from romocp.affine.control import ControlBlocks, Layout
+from romocp.affine.products import nearly_equal
+from romocp.affine.sums import AffineSum
+from romocp.arrays import Sparse
+from romocp.description.parameters import Values
+from romocp.errors import ConvergenceError
+from romocp.truth.direct import solve_directly
+from romocp.truth.linear.factors import compact
+from romocp.truth.system import OptimalitySystem, Optimum
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseSystem:
+    """One sample's small system, and the matrices that take its unknowns to the fine ones."""
+
+    system: OptimalitySystem
+    states: Sparse
+    controls: Sparse
+
+    def solve(self, tolerance: float) -> Optimum:
+        try:
+            coarse = solve_directly(self.system, tolerance)
+        except ConvergenceError as fault:
+            raise ConvergenceError(f"In the [multiscale] space: {fault}") from None
+        return replace(
+            coarse,
+            state=self.states @ coarse.state,
+            adjoint=self.states @ coarse.adjoint,
+            control=self.controls @ coarse.control,
+            solver="multiscale",
+        )
+
+
+class Galerkin:
+    """Projects each affine block once. The control stays what the adjoint makes it on the fine mesh.
+
+    So where the control is a sparse matrix R times the adjoint, its space is R times the multiscale one.
+    """
+
+    def __init__(self, blocks: ControlBlocks[AffineSum], layout: Layout, prolongation: Sparse) -> None:
+        self._states, self._kind = prolongation, layout.controls
+        up = compact(sparse.eye_array(layout.norm.shape[0], format="csc")[:, layout.free] @ prolongation)
+        down = compact(up.T)
+
+        def square(block: Sparse) -> Sparse:
+            projected = down @ (block @ up)
+            return (projected + projected.T) / 2 if nearly_equal(block, block.T) else projected
+
+        def loads(given: AffineSum, matrix: AffineSum) -> AffineSum:
+            return (given - matrix.times(blocks.dirichlet, lambda a, b: a @ b)).map(down.__matmul__)
+
+        self._regularization, self._weight = blocks.regularization, blocks.weight
+        self._operator, self._observation = blocks.operator.map(square), blocks.observation.map(square)
+        self._source = loads(blocks.source, blocks.operator)
+        self._target = loads(blocks.target, blocks.observation)
+        self._response: Sparse | None = None
+        if layout.response is None or layout.controls == "actuators":
+            self._controls = sparse.eye_array(blocks.control_mass.blocks[0].shape[0], format="csr")
+            self._input, self._control_mass = blocks.input.map(down.__matmul__), blocks.control_mass
+            return
+        responses = compact(layout.response @ up)
+        used = np.flatnonzero(np.bincount(responses.indices, minlength=up.shape[1]))
+        self._controls = responses if len(used) == up.shape[1] else responses[:, used]
+        self._response = sparse.eye_array(up.shape[1], format="csr")[used]
+        if layout.overlap is not None and layout.overlap.exact:
+            self._input = self._observation.map(lambda block: block[:, used])
+        else:
+            self._input = blocks.input.map(lambda block: (down @ block) @ self._controls)
+        self._control_mass = self._input.map(lambda block: block[used])
+
+    @classmethod
+    def of_one(cls, blocks: ControlBlocks[Sparse], layout: Layout, prolongation: Sparse) -> "Galerkin":
+        """From the blocks at one sample."""
+        return cls(blocks.map(lambda block: AffineSum.of([], block)), layout, prolongation)
+
+    def at(self, values: Values) -> CoarseSystem:
+        input_matrix = self._input.at(values)
+        system = OptimalitySystem(
+            operator=self._operator.at(values),
+            observation=self._observation.at(values),
+            input=input_matrix,
+            control_mass=self._control_mass.at(values),
+            regularization=float(self._regularization.at(values) / self._weight.at(values)),
+            target=self._target.at(values),
+            source=self._source.at(values),
+            controls=self._kind,
+            response=input_matrix.T.tocsr() if self._kind == "actuators" else self._response,
+            overlap=None,
+        )
+        return CoarseSystem(system, self._states, self._controls)
