@@ -5,17 +5,17 @@ regularization and G = B Q^-1 B' / b.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array
 from romocp.errors import ConvergenceError
-from romocp.truth.positive import diagonal_lu
-from romocp.truth.system import OptimalitySystem, Optimum
+from romocp.truth.balanced import Balanced
+from romocp.truth.linear.factors import diagonal_lu
+from romocp.truth.system import OptimalitySystem, Optimum, balance
 
 Triple = tuple[Array, Array, Array]
 Inverse = Callable[[Array, Array, Array], Triple]
@@ -26,48 +26,49 @@ _SETTLED = 1e-6
 
 
 def solve_directly(system: OptimalitySystem, tolerance: float) -> Optimum:
-    """Try the structured factorisation, and a fully pivoted one if refinement does not settle with it.
+    return Direct(system, tolerance)(system.target, system.source)
+
+
+class Direct:
+    """Tries the structured factorisation, and a fully pivoted one if refinement does not settle with it.
 
     The residual is the backward error: the largest change to an entry of the system, relative to its
     row, for which the result is exact.
     """
-    residual = np.inf
-    for factor in dict.fromkeys([structured_factorisation(system), _pivoted]):
-        try:
-            with np.errstate(all="ignore"):
-                optimum, change = _refined(system, factor(system))
-        except (RuntimeError, np.linalg.LinAlgError):  # a zero pivot
-            continue
-        if optimum.residual <= tolerance and change <= _SETTLED:
-            return optimum
-        residual = min(residual, max(optimum.residual, change if change > _SETTLED else 0.0))
-    if residual <= 1e-13:
+
+    def __init__(self, system: OptimalitySystem, tolerance: float) -> None:
+        self._system, self._tolerance = system, tolerance
+        self._inverses: dict[object, Inverse] = {}
+
+    def __call__(self, target: Array, source: Array, start: Optimum | None = None) -> Optimum:
+        system, residual = self._system, np.inf
+        for factor in dict.fromkeys([structured_factorisation(system), _pivoted]):
+            try:
+                with np.errstate(all="ignore"):
+                    if factor not in self._inverses:
+                        self._inverses[factor] = factor(system)
+                    optimum, change = _refined(system.with_loads(target, source), self._inverses[factor])
+            except (RuntimeError, np.linalg.LinAlgError):  # a zero pivot
+                continue
+            if optimum.residual <= self._tolerance and change <= _SETTLED:
+                return optimum
+            residual = min(residual, max(optimum.residual, change if change > _SETTLED else 0.0))
+        if residual <= 1e-13:
+            raise ConvergenceError(
+                f"The direct solver reached a residual of {residual:.1e}, the limit of rounding, "
+                f"but not {self._tolerance:g}. Raise the tolerance."
+            )
         raise ConvergenceError(
-            f"The direct solver reached a residual of {residual:.1e}, the limit of rounding, "
-            f"but not {tolerance:g}. Raise the tolerance."
+            "The direct solver failed: the optimality system is singular to working precision. Check that "
+            "each connected part of the mesh has a Dirichlet or Robin condition or a reaction, or else is "
+            "both controlled and observed, and that the contrast is below 1e13."
         )
-    raise ConvergenceError(
-        "The direct solver failed: the optimality system is singular to working precision. Check that each "
-        "connected part of the mesh has a Dirichlet or Robin condition or a reaction, or else is both "
-        "controlled and observed, and that the contrast is below 1e13."
-    )
 
 
 def structured_factorisation(system: OptimalitySystem) -> Callable[[OptimalitySystem], Inverse]:
     if system.controls == "actuators":
         return _condensed
-    if system.coupling is None:
-        return _pivoted
-    return partial(_without_control, factor=_complex if system.matched and system.symmetric else _paired)
-
-
-def balance(system: OptimalitySystem) -> float:
-    """The unit t of the adjoint in which M / t and t G have the same size."""
-    coupling = (system.input**2) @ (1 / system.control_mass.diagonal())
-    sizes = system.observation.diagonal().max(), coupling.max() / system.regularization
-    if system.matched:
-        return float(np.sqrt(system.regularization))
-    return float(np.sqrt(sizes[0] / sizes[1])) if min(sizes) > 0 else 1.0
+    return _pivoted if system.coupling is None else _without_control
 
 
 def _refined(system: OptimalitySystem, inverse: Inverse) -> tuple[Optimum, float]:
@@ -95,45 +96,16 @@ def _refined(system: OptimalitySystem, inverse: Inverse) -> tuple[Optimum, float
     return Optimum(state, adjoint, control, "direct", steps, float(backward)), float(change)
 
 
-Pair = Callable[[Array, Array], tuple[Array, Array]]
-
-
-def _without_control(system: OptimalitySystem, factor: Callable[[Sparse, Sparse, Sparse], Pair]) -> Inverse:
+def _without_control(system: OptimalitySystem) -> Inverse:
     """Eliminate the control, whose row then holds exactly, and balance the other two."""
-    unit, beta = balance(system), system.regularization
-    solve = factor(system.operator, system.observation / unit, system.coupling * (unit / beta))  # type: ignore[operator]
+    balanced = Balanced(system)
+    solve = balanced.blocks.factor()
 
     def inverse(target: Array, _: Array, source: Array) -> Triple:
-        state, adjoint = solve(target / unit, source)
-        return state, (system.response @ adjoint) * (unit / beta), adjoint * unit
+        found = balanced.unpack(solve(balanced.loads(target, source)))
+        return found.state, found.control, found.adjoint
 
     return inverse
-
-
-def _complex(operator: Sparse, observation: Sparse, _: Sparse) -> Pair:
-    """For A = A' and G = M: (A + iM)(y + ip) = f + iz. Both parts are semidefinite, so no pivoting."""
-    factors = diagonal_lu(operator + 1j * observation)
-
-    def solve(target: Array, source: Array) -> tuple[Array, Array]:
-        both = factors.solve(source + 1j * target)
-        return both.real, both.imag
-
-    return solve
-
-
-def _paired(operator: Sparse, observation: Sparse, coupling: Sparse) -> Pair:
-    """The sum and the difference of the two rows, whose diagonals A + M and A' + G make good pivots."""
-    blocks = [
-        [operator + observation, operator.T - coupling],
-        [observation - operator, operator.T + coupling],
-    ]
-    factors = diagonal_lu(sparse.block_array(blocks), threshold=1e-4)
-
-    def solve(target: Array, source: Array) -> tuple[Array, Array]:
-        state, adjoint = np.split(factors.solve(np.concatenate([target + source, target - source])), 2)
-        return state, adjoint
-
-    return solve
 
 
 def _condensed(system: OptimalitySystem) -> Inverse:

@@ -1,15 +1,39 @@
 """The one entry to the full-order solvers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
-from romocp.arrays import Sparse
-from romocp.errors import InputError, suggest
-from romocp.truth.direct import solve_directly
+import numpy as np
+
+from romocp.arrays import Array, Sparse
+from romocp.errors import ConvergenceError, InputError, suggest
+from romocp.truth.balanced import Balanced
+from romocp.truth.direct import Direct
+from romocp.truth.iteration import Iteration
+from romocp.truth.linear.factors import front_width
+from romocp.truth.options import check_options
 from romocp.truth.system import OptimalitySystem, Optimum
 
-NAMES = ("auto", "direct")
+Solver = Callable[[Array, Array, Optimum | None], Optimum]
+"""A solver that is set up for the matrices of a system. It takes a target, a source and a start."""
+
+_MODULES = {  # loaded on use, since they bring in pyamg
+    "minres": "saddle",
+    "bpcg": "saddle",
+    "ppcg": "saddle",
+    "presb": "presb",
+    "multigrid": "multigrid",
+    "schwarz": "schwarz",
+    "neumann-neumann": "neumann",
+}
+NAMES = ("auto", "direct", *_MODULES)
+
+_MOST_STEPS = 3000
+_QUICK_WIDTH = 200  # of `front_width`: up to 200^2 or 14^3 cells, a factorisation takes a moment
+_FEASIBLE_WIDTH = 2000  # and up to 45^3 cells, minutes and gigabytes
+_FEASIBLE_NODES = 1_200_000
 
 
 @dataclass(frozen=True)
@@ -23,8 +47,72 @@ class Settings:
 
 def solve(system: OptimalitySystem, settings: Settings, start: Optimum | None = None) -> Optimum:
     """The optimum, or `ConvergenceError`. An iterative solver begins at `start`."""
-    if settings.name not in NAMES:
-        raise InputError(f"Unknown solver '{settings.name}'. {suggest(settings.name, NAMES)}")
-    for option in settings.options:
-        raise InputError(f"[solver] {option}: the solver '{settings.name}' has no such option. Remove it.")
-    return solve_directly(system, settings.tolerance)
+    return prepare(system, settings)(system.target, system.source, start)
+
+
+def prepare(system: OptimalitySystem, settings: Settings) -> Solver:
+    """Set up once, for any number of loads."""
+    name, options = settings.name, settings.options
+    if name == "multiscale":
+        raise InputError(
+            "The solver 'multiscale' needs a [multiscale] table. Add one, for example with coarse = [10, 10]."
+        )
+    if name not in NAMES:
+        raise InputError(f"Unknown solver '{name}'. {suggest(name, [*NAMES, 'multiscale'])}")
+    if name in _MODULES:
+        return _iteration(system, name, settings.tolerance, options, settings.coarse_space)
+    check_options(name, options, ())
+    return _Automatic(system, settings.tolerance) if name == "auto" else Direct(system, settings.tolerance)
+
+
+def _iteration(
+    system: OptimalitySystem,
+    name: str,
+    tolerance: float,
+    options: Mapping[str, Any],
+    coarse_space: Sparse | None = None,
+) -> Solver:
+    set_up = getattr(import_module(f"romocp.truth.methods.{_MODULES[name]}"), name.replace("-", "_"))
+    check_options(name, options, [*set_up.__kwdefaults__, "max_iterations"])
+    own, balanced = dict(options), Balanced(system)
+    most_steps = own.pop("max_iterations", _MOST_STEPS)
+    try:
+        with np.errstate(all="ignore"):
+            method = set_up(balanced, coarse_space, **own) if name == "schwarz" else set_up(balanced, **own)
+    except (RuntimeError, np.linalg.LinAlgError) as fault:  # a zero pivot
+        raise ConvergenceError(
+            f"The solver '{name}' met a singular matrix in its set-up. Use the solver 'auto' or 'direct'."
+        ) from fault
+    return Iteration(name, balanced, method, tolerance, most_steps)
+
+
+class _Automatic:
+    """Tries solvers in the order of their expected time, and keeps the first that succeeds."""
+
+    def __init__(self, system: OptimalitySystem, tolerance: float) -> None:
+        self._system, self._tolerance = system, tolerance
+        self._working: tuple[int, Solver | None] = 0, None
+        width = front_width(system.operator)
+        feasible = width <= _FEASIBLE_WIDTH and system.operator.shape[0] <= _FEASIBLE_NODES
+        self._plan: list[tuple[str, dict[str, Any]]] = [("direct", {})]
+        if width > _QUICK_WIDTH:
+            self._plan[:0] = [("multigrid", {"max_iterations": 60 if feasible else 300})]
+        if not feasible and width > _QUICK_WIDTH:
+            self._plan[1:] = [("presb", {"max_iterations": 500}), ("minres", {})]
+
+    def __call__(self, target: Array, source: Array, start: Optimum | None = None) -> Optimum:
+        (first, solver), faults = self._working, []
+        for index, (name, options) in list(enumerate(self._plan))[first:]:
+            try:
+                solver = solver or prepare(self._system, Settings(name, self._tolerance, options))
+                self._working = index, solver
+                return solver(target, source, start)
+            except ConvergenceError as fault:
+                faults.append(str(fault))
+                self._working, solver = (0, None), None
+        if self._plan[-1][0] == "direct":
+            raise ConvergenceError(faults[-1])
+        raise ConvergenceError(
+            " ".join(fault.split(". ")[0] + "." for fault in faults)
+            + " Raise the tolerance, or name the solver 'schwarz' or, with memory to spare, 'direct'."
+        )

@@ -1,5 +1,6 @@
 """The optimality system at one parameter, and the one result type of its solvers."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -65,18 +66,34 @@ class OptimalitySystem:
         return self.coupling is not None and nearly_equal(self.observation, self.coupling)
 
     @cached_property
-    def _products(self) -> tuple[AccurateProduct, AccurateProduct]:
+    def products(self) -> tuple[AccurateProduct, AccurateProduct]:
+        """With the operator and with its transpose."""
         forward = AccurateProduct(self.operator)
         return forward, forward if self.symmetric else AccurateProduct(self.operator.T)
 
+    def with_loads(self, target: Array, source: Array) -> "OptimalitySystem":
+        """The same matrices, and what is known about them."""
+        other = copy(self)
+        vars(other).update(target=target, source=source)
+        return other
+
     def residuals(self, state: Array, control: Array, adjoint: Array) -> tuple[Array, Array, Array]:
         """Of the three rows, accurate at high contrast."""
-        forward, backward = self._products
+        forward, backward = self.products
         return (
             self.target - self.observation @ state - backward @ adjoint,
             self.input.T @ adjoint - self.regularization * (self.control_mass @ control),
             self.source - forward @ state + self.input @ control,
         )
+
+
+def balance(system: OptimalitySystem) -> float:
+    """The unit t of the adjoint in which observation / t and t coupling / regularization have the same size."""
+    if system.matched:
+        return float(system.regularization**0.5)
+    coupling = (system.input**2) @ (1 / system.control_mass.diagonal())
+    sizes = system.observation.diagonal().max(), coupling.max() / system.regularization
+    return float((sizes[0] / sizes[1]) ** 0.5) if min(sizes) > 0 else 1.0
 
 
 def optimality_system(

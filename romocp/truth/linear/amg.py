@@ -34,6 +34,22 @@ class Amg:
         """The exact transpose of this map."""
         return replace(self, matrices=tuple(compact(matrix.T) for matrix in self.matrices))
 
+    def sample(self, generator: np.random.Generator) -> Array:
+        """A normal vector whose covariance is one cycle with one sweep, for a positive definite matrix."""
+        vector = self._coarsest_root @ generator.standard_normal(self.matrices[-1].shape[0])
+        for level, root in zip(self._cycle.levels[::-1], self._roots[::-1], strict=True):
+            vector = level.prolong(vector)
+            level.smooth(vector, root * generator.standard_normal(len(root)), False)
+        return vector
+
+    @cached_property
+    def _roots(self) -> list[Array]:
+        return [np.sqrt(matrix.diagonal()) for matrix in self.matrices[:-1]]
+
+    @cached_property
+    def _coarsest_root(self) -> Array:
+        return np.linalg.inv(np.linalg.cholesky(self.matrices[-1].toarray())).T
+
     @cached_property
     def _cycle(self) -> Cycle:
         levels = tuple(
@@ -43,13 +59,27 @@ class Amg:
         return Cycle(levels, _coarsest_inverse(self.matrices[-1]), repeats=self.cycles)
 
 
-def amg(matrix: Sparse, cycles: int = 1, sweeps: int = 1, coarsest: int = COARSEST) -> Amg:
-    """V-cycles for a real matrix of diffusion, reaction and mild convection. It may be singular."""
+def amg(
+    matrix: Sparse, cycles: int = 1, sweeps: int = 1, coarsest: int = COARSEST, upwind: bool = False
+) -> Amg:
+    """V-cycles for a real matrix of diffusion, reaction and convection. It may be singular.
+
+    Strong convection needs `upwind`. The cycles then invert the `upwinded` matrix, at every level.
+    """
     matrices, prolongations = [compact(matrix)], []
     while matrices[-1].shape[0] > coarsest:
+        if upwind:
+            matrices[-1] = upwinded(matrices[-1])
         prolongations.append(interpolation(matrices[-1]))
         matrices.append(galerkin(matrices[-1], prolongations[-1]))
     return Amg(tuple(matrices), tuple(prolongations), cycles, sweeps)
+
+
+def upwinded(matrix: Sparse) -> Sparse:
+    """With diffusion added along each edge on which convection outweighs it, so that Gauss-Seidel converges."""
+    transposed = compact(matrix.T)
+    added = (abs(matrix - transposed) + (matrix + transposed).minimum(0)).maximum(0) / 2
+    return compact(matrix - added + sparse.diags_array(added.sum(axis=1))) if added.nnz else compact(matrix)
 
 
 def galerkin(matrix: Sparse, prolongation: Sparse) -> Sparse:

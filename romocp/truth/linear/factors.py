@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
-from romocp.arrays import Sparse
+from romocp.arrays import Array, Sparse
 
 
 def diagonal_lu(matrix: Sparse, threshold: float = 0.0) -> Any:
@@ -20,3 +21,41 @@ def compact(matrix: Sparse) -> Sparse:
     matrix = sparse.csr_array(matrix)
     indices, starts = (array.astype(np.int32, copy=False) for array in (matrix.indices, matrix.indptr))
     return sparse.csr_array((matrix.data, indices, starts), shape=matrix.shape)
+
+
+def scaled(matrix: Sparse, factor: float) -> Sparse:
+    """A multiple that shares the indices."""
+    matrix = sparse.csr_array(matrix)
+    matrix.sum_duplicates()  # or else sorting either matrix in place would scramble the other
+    return sparse.csr_array((factor * matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def on_one_pattern(*matrices: Sparse) -> tuple[Sparse, list[Array]]:
+    """A `compact` matrix with room for all, and the entries of each in its order."""
+    first, *others = own = [compact(matrix) for matrix in matrices]
+    if all(
+        np.array_equal(first.indptr, m.indptr) and np.array_equal(first.indices, m.indices) for m in others
+    ):
+        return first, [matrix.data for matrix in own]
+    pattern = compact(sum(map(abs, others), abs(first)).sorted_indices())
+    pattern.data[:] = 1.0
+    return pattern, [(1j * pattern + matrix).sorted_indices().data.real for matrix in own]
+
+
+def front_width(matrix: Sparse) -> float:
+    """The mean size of a layer of a breadth-first search: n for n^2 cells and n^2 for n^3.
+
+    The work of a sparse factorisation, for each node, grows with it whatever the shape of the mesh.
+    """
+    size = matrix.shape[0]
+    if size < 1000:
+        return float(size**0.5)
+    order, _ = breadth_first_order(matrix, 0)
+    if len(order) < size / 2:
+        labels = connected_components(matrix, directed=False)[1]
+        order = np.flatnonzero(labels == np.bincount(labels).argmax())
+    order, parents = breadth_first_order(matrix, order[-1])
+    node, layers = order[-1], 0
+    while node >= 0:
+        node, layers = parents[node], layers + 1
+    return len(order) / layers

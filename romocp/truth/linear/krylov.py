@@ -171,3 +171,45 @@ def sqmr(apply: Map, loads: Array, precondition: Map, tolerance: float, most_ste
         before, product = product, lanczos @ preconditioned
         direction = preconditioned + (product / before) * direction
     return Iterate(solution, steps, size / first if first else 0.0)
+
+
+def weighted_cg(
+    apply: Map,
+    loads: Array,
+    precondition: Callable[[Array], tuple[Array, Array]],
+    tolerance: float,
+    most_steps: int = 500,
+) -> Iterate:
+    """Conjugate gradients in an inner product H that makes the preconditioned matrix positive definite.
+
+    `precondition` takes r to z and H z, and the norm is sqrt(z' H z). The residual is nan if H proves indefinite.
+    """
+    solution, (error, weighted) = np.zeros_like(loads), precondition(loads)
+    direction, steps = error, 0
+    first = product = error @ weighted
+    while steps < most_steps and product > tolerance**2 * first:
+        image, weighted_image = precondition(apply(direction))
+        curvature = direction @ weighted_image
+        steps += 1
+        if not curvature > 0:
+            return Iterate(solution, steps, np.nan)
+        solution += (product / curvature) * direction
+        error = error - (product / curvature) * image
+        weighted = weighted - (product / curvature) * weighted_image
+        before, product = product, error @ weighted
+        direction = error + (product / before) * direction
+    definite = product > -(tolerance**2) * first and first > 0
+    return Iterate(solution, steps, float(np.sqrt(abs(product) / first)) if definite else np.nan)
+
+
+def richardson(
+    apply: Map, loads: Array, precondition: Map, tolerance: float, most_steps: int = 500
+) -> Iterate:
+    """The preconditioner on its own, in the Euclidean norm of the residual. Divergence ends the run."""
+    solution, residual, steps = np.zeros_like(loads), loads, 0
+    size = first = float(np.linalg.norm(loads))
+    while steps < most_steps and tolerance * first < size < 1e10 * first:
+        solution += precondition(residual)
+        residual, steps = loads - apply(solution), steps + 1
+        size = float(np.linalg.norm(residual))
+    return Iterate(solution, steps, size / first if first else 0.0)

@@ -1,0 +1,95 @@
+"""MINRES and two conjugate gradient methods, on the approximations of `schur`, after Pearson's thesis."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.errors import InputError
+from romocp.truth.balanced import Balanced
+from romocp.truth.iteration import Correction, Method
+from romocp.truth.linear import krylov
+from romocp.truth.linear.krylov import Iterate, Map
+from romocp.truth.methods.schur import Approximations, approximations
+
+_BELOW_MASS = 0.95  # times the Chebyshev approximation lies below the mass matrix; its reciprocal, above
+_ABOVE_SCHUR = 2.4  # the exact factors need 2
+
+
+def minres(balanced: Balanced, *, cycles: int | None = None, schur: str = "matching") -> Method:
+    """The block diagonal preconditioner."""
+    precondition = _diagonal(balanced, approximations(balanced, cycles, schur))
+    return _method(
+        precondition, lambda residual: partial(krylov.minres, balanced.apply, residual, precondition)
+    )
+
+
+def bpcg(balanced: Balanced, *, cycles: int | None = None, schur: str = "matching") -> Method:
+    """Bramble and Pasciak's P = [[M0, 0], [A, -S0]], in the inner product diag(M - M0, S0)."""
+    _require_definite_observation(balanced, "bpcg")
+    blocks, size, inverses = balanced.blocks, balanced.size, approximations(balanced, cycles, schur)
+
+    def precondition(loads: Array) -> tuple[Array, Array]:
+        state = inverses.mass(loads[:size]) / _BELOW_MASS
+        excess = blocks.operator @ state - loads[size:]
+        weighted = np.concatenate([blocks.observation @ state - loads[:size], excess])
+        return np.concatenate([state, inverses.schur(excess)]), weighted
+
+    return _method(
+        _diagonal(balanced, inverses),
+        lambda residual: partial(krylov.weighted_cg, balanced.apply, residual, precondition),
+    )
+
+
+def ppcg(balanced: Balanced, *, cycles: int | None = None, schur: str = "matching") -> Method:
+    """Schöberl and Zulehner's P = [[M0, A'], [A, A M0^-1 A' - S0]], in the inner product P - K.
+
+    That needs S0 below the Schur complement. Where it proves not to be, S0 shrinks and the run starts again.
+    """
+    _require_definite_observation(balanced, "ppcg")
+    operator, size, inverses = (
+        balanced.blocks.operator,
+        balanced.size,
+        approximations(balanced, cycles, schur),
+    )
+
+    def precondition(scale: float, loads: Array) -> tuple[Array, Array]:
+        state = _BELOW_MASS * inverses.mass(loads[:size])
+        adjoint = scale * inverses.schur(operator @ state - loads[size:])
+        both = np.concatenate([state - _BELOW_MASS * inverses.mass(operator.T @ adjoint), adjoint])
+        return both, loads - balanced.apply(both)
+
+    def correct(residual: Array, reduction: float, most_steps: int) -> Iterate:
+        steps = 0
+        for scale in _ABOVE_SCHUR * 4.0 ** np.arange(6):
+            found = krylov.weighted_cg(
+                balanced.apply, residual, partial(precondition, scale), reduction, most_steps - steps
+            )
+            steps += found.iterations
+            if not np.isnan(found.residual):
+                break
+        return Iterate(found.solution, steps, found.residual)
+
+    return _method(_diagonal(balanced, inverses), lambda residual: partial(correct, residual))
+
+
+def _diagonal(balanced: Balanced, inverses: Approximations) -> Map:
+    def precondition(loads: Array) -> Array:
+        first, second, third = np.split(loads, [balanced.size, 2 * balanced.size])
+        return np.concatenate([inverses.mass(first), inverses.schur(second), inverses.hessian @ third])
+
+    return precondition
+
+
+def _method(diagonal: Map, correction: Callable[[Array], Correction]) -> Method:
+    """All three measure the residual in the norm of the block diagonal preconditioner."""
+    return lambda residual: (float(np.sqrt(abs(residual @ diagonal(residual)))), correction(residual))
+
+
+def _require_definite_observation(balanced: Balanced, name: str) -> None:
+    if balanced.actuators or not balanced.blocks.observation.diagonal().all():
+        reason = (
+            "takes no actuators" if balanced.actuators else "needs the state observed in the whole domain"
+        )
+        raise InputError(f"The solver '{name}' {reason}. Use 'minres', 'multigrid' or 'auto'.")

@@ -1,0 +1,103 @@
+"""Approximate inverses of the observation M and of the Schur complement A M^-1 A' + G.
+
+The second is Pearson and Wathen's (A + S) M^-1 (A + S)', whose term S M^-1 S matches G. Here S is G, scaled
+at each node by the root of the ratio of the diagonals. That gives M / root(beta) for distributed control,
+the control region's mass matrix for subdomain control, and root(h / beta) times the boundary's for a flux.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from romocp.arrays import Array, Sparse
+from romocp.truth.balanced import Balanced
+from romocp.truth.linear.amg import amg
+from romocp.truth.linear.chebyshev import mass_interval, mass_inverse
+from romocp.truth.linear.factors import diagonal_lu
+from romocp.truth.linear.krylov import Map
+
+_CYCLES = (2, 4, 8, 16)
+_CONTRACTION = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Approximations:
+    mass: Map
+    schur: Map
+    hessian: Array
+    """The inverse of the cost's Hessian in the actuators' amplitudes."""
+
+
+def approximations(balanced: Balanced, cycles: int | None, schur: str) -> Approximations:
+    blocks, mesh = balanced.blocks, balanced.system.mesh
+    mass = _definite_observation(balanced)
+    controlled = blocks.coupling.diagonal() > 0
+    ratio = mass.diagonal() / np.where(controlled, blocks.coupling.diagonal(), np.inf)
+    matching = (
+        blocks.coupling if blocks.matched and controlled.all() else _weighted(blocks.coupling, ratio**0.25)
+    )
+    middle = mass
+    if schur == "control-mass":
+        middle = _weighted(blocks.coupling, ratio**0.5) + sparse.diags_array(mass.diagonal() * ~controlled)
+    forward, backward = _inverses(blocks.operator + matching, blocks.symmetric, mass.diagonal(), cycles)
+    hessian = np.zeros((0, 0))
+    if balanced.actuators:
+        pushes, penalty = balanced.border
+        responses = forward(pushes.toarray())
+        hessian = np.linalg.pinv(
+            penalty + responses.T @ (blocks.observation @ responses), 1e-15, hermitian=True
+        )
+    lowest = mass_interval(mesh.dimension, mesh.simplices)[0] if mesh else 0.125
+    return Approximations(
+        mass_inverse(mass, lowest), lambda loads: backward(middle @ forward(loads)), hessian
+    )
+
+
+def _weighted(matrix: Sparse, weights: Array) -> Sparse:
+    return sparse.csr_array(sparse.diags_array(weights) @ matrix @ sparse.diags_array(weights))
+
+
+def _definite_observation(balanced: Balanced) -> Sparse:
+    """Unobserved nodes get a weight so small that a state there costs less than the control that causes it."""
+    blocks = balanced.blocks
+    seen = blocks.observation.diagonal()
+    if seen.all():
+        return blocks.observation
+    weight = min(seen.mean() or np.inf, balanced.softest**2 / (blocks.coupling.diagonal().mean() + 1e-300))
+    return sparse.csr_array(blocks.observation + sparse.diags_array(weight * (seen == 0)))
+
+
+def _inverses(matrix: Sparse, symmetric: bool, weights: Array, cycles: int | None) -> tuple[Map, Map]:
+    """Of the matrix and its transpose: the fewest V-cycles that contract in the weighted L2 norm, or else LU.
+
+    Multigrid contracts in the energy norm, and at high contrast that says little about the norm needed here.
+    """
+    forward = amg(matrix, sweeps=2, upwind=not symmetric)
+    backward = forward if symmetric else forward.transposed
+    for count in (cycles,) if cycles else _CYCLES:
+        pair = _repeated(matrix, forward, count), _repeated(matrix.T, backward, count)
+        if cycles or _contraction(matrix, *pair, np.sqrt(weights)) <= _CONTRACTION:
+            return pair
+    factors = diagonal_lu(matrix, 1e-3)
+    return factors.solve, lambda loads: factors.solve(loads, "T")
+
+
+def _repeated(matrix: Sparse, cycle: Map, count: int) -> Map:
+    def inverse(loads: Array) -> Array:
+        solution = cycle(loads)
+        for _ in range(count - 1):
+            solution += cycle(loads - matrix @ solution)
+        return solution
+
+    return inverse
+
+
+def _contraction(matrix: Sparse, forward: Map, backward: Map, roots: Array) -> float:
+    """The weighted norm of the error propagation, by two steps of the power method."""
+    vector = np.random.default_rng(0).standard_normal(len(roots))
+    for _ in range(2):
+        vector /= (np.linalg.norm(vector) + 1e-300) * roots
+        vector = roots**2 * (vector - forward(matrix @ vector))
+        vector = (vector - matrix.T @ backward(vector)) / roots
+    return float(np.sqrt(np.linalg.norm(vector)))
