@@ -4,13 +4,15 @@ import math
 import os
 from collections.abc import Mapping
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from romocp.description.parameters import Parameter, describe, row
-from romocp.errors import ConvergenceError, notify
+from romocp.arrays import Array
+from romocp.description.parameters import Parameter, Values, describe, row
+from romocp.errors import ConvergenceError, InputError, notify
 from romocp.reduced import batches
 from romocp.reduced.interface import Basis, classes_of
 from romocp.reduced.record import BuildRecord
@@ -20,7 +22,11 @@ from romocp.store.model_file import Contents, Parts
 from romocp.table import Table
 
 if TYPE_CHECKING:
+    from romocp.kinds.interface import Truth
     from romocp.problem import Problem
+    from romocp.truth.solvers import Settings
+
+FROM_TRUTH = "from_truth"
 
 
 class Model:
@@ -88,20 +94,61 @@ class Model:
             bool(columns["certified"]),
         )
 
-    def evaluate(self, parameters: Mapping[str, Any] | None = None, *, extrapolate: bool = False) -> Table:
-        """Cost, outputs and bounds for arrays of values. A number, or a missing name's median, is repeated."""
+    def evaluate(
+        self,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        extrapolate: bool = False,
+        truth_above: float | None = None,
+    ) -> Table:
+        """Cost, outputs and bounds for arrays of values. A number, or a missing name's median, is repeated.
+
+        With `truth_above`, samples that failed or whose state or control bound exceeds it are solved again
+        in full. Their bounds are zero, and the column `from_truth` marks them.
+        """
         columns, samples = self._space.batch(parameters, extrapolate)
-        results = batches.evaluate(self._reduced, columns, samples)
-        if not results["certified"].all() and len(failed := np.flatnonzero(~np.isfinite(results["cost"]))):
+        table = self._results({name: column.copy() for name, column in columns.items()}, samples, truth_above)
+        if not table["certified"].all() and len(failed := np.flatnonzero(~np.isfinite(table["cost"]))):
             notify(
                 f"The reduced model has no solution for {len(failed)} of {samples} samples, first at "
-                f"{describe(row(columns, failed[0]))}. Their results are NaN; use the truth there."
+                f"{describe(row(columns, failed[0]))}. Their results are NaN; truth_above solves them in full."
             )
-        return Table({name: column.copy() for name, column in columns.items()} | results)
+        return table
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file that needs no other. An existing file is replaced only by a complete one."""
         model_file.save(Path(path), self._contents, self._parts)
+
+    def _results(self, columns: dict[str, Array], samples: int, truth_above: float | None) -> Table:
+        """For parameters that are checked already."""
+        if truth_above is not None and not (isinstance(truth_above, Real) and truth_above >= 0):
+            raise InputError(
+                f"--truth-above (truth_above) must be a number, 0 or more; found {truth_above!r}."
+            )
+        results = batches.evaluate(self._reduced, columns, samples)
+        if truth_above is not None:
+            if FROM_TRUTH in columns or FROM_TRUTH in results:
+                raise InputError(
+                    f"The column '{FROM_TRUTH}' marks truth solves. Rename yours and build again."
+                )
+            largest = np.maximum(results["state_bound"], results["control_bound"])
+            redone = ~((largest <= truth_above) & np.isfinite(results["cost"]))
+            for index in np.flatnonzero(redone):
+                truth = self._truth(row(columns, index))
+                exact = {"cost": truth.cost, **truth.outputs, "certified": True}
+                for name, column in results.items():
+                    column[index] = exact.get(name, 0.0)
+            results[FROM_TRUTH] = redone
+        return Table(columns | results)
+
+    def _truth(self, values: Values) -> "Truth":
+        return self.problem._full_order.solve(values, self._truth_settings)
+
+    @cached_property
+    def _truth_settings(self) -> "Settings":
+        """Bounds are against the fine model, even where [solver] names the multiscale approximation."""
+        settings = self.problem._settings()
+        return self.problem._settings("auto") if settings.name == "multiscale" else settings
 
     @cached_property
     def _basis(self) -> Basis:
@@ -117,3 +164,10 @@ class Model:
 def load(path: str | os.PathLike[str]) -> Model:
     """Open a model file. Only its small part is read now; the basis and the problem follow on first use."""
     return Model(*model_file.load(Path(path)))
+
+
+def require_model(model: object, function: str) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{function} takes a Model. Get one from romocp.build(problem) or romocp.load(path)."
+        )

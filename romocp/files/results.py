@@ -37,6 +37,19 @@ def write_csv(stream: IO[str], chunks: Chunks) -> None:
             stream.write("\n".join(map(",".join, zip(*parts, strict=True))) + "\n")
 
 
+def write_json(stream: IO[str], chunks: Chunks) -> None:
+    """A list with an object for each row. A value that is not finite is null."""
+    separator = "[\n"
+    for piece in _pieces(chunks):
+        names = list(map(_text, piece))
+        columns = [c.tolist() if c.dtype.kind in "biuf" else list(map(_text, c)) for c in piece.values()]
+        rows = [orjson.dumps(dict(zip(names, row, strict=True))) for row in zip(*columns, strict=True)]
+        if rows:
+            stream.write(separator + b",\n".join(rows).decode())
+            separator = ",\n"
+    stream.write("[\n]\n" if separator == "[\n" else "\n]\n")
+
+
 def write_table(path: Path | str, chunks: Chunks) -> None:
     """Write the format that the suffix names. A failure leaves any old file as it was."""
     write = _writer(path)
@@ -51,7 +64,7 @@ def require_table_path(path: Path | str) -> None:
 
 
 def _writer(path: Path | str) -> Callable[[Path, Chunks], None]:
-    writers = {".csv": _write_csv_file, ".json": _write_json, ".h5": _write_hdf5, ".hdf5": _write_hdf5}
+    writers = {".csv": _write_csv_file, ".json": _write_json_file, ".h5": _write_hdf5, ".hdf5": _write_hdf5}
     suffix = Path(path).suffix.lower()
     if suffix not in writers:
         raise InputError(f"{path}: the suffix names no table format. Use one of {', '.join(writers)}.")
@@ -105,19 +118,9 @@ def _write_csv_file(path: Path, chunks: Chunks) -> None:
         write_csv(stream, chunks)
 
 
-def _write_json(path: Path, chunks: Chunks) -> None:
-    """A list with an object for each row. A value that is not finite is null."""
-    with path.open("wb") as stream:
-        stream.write(b"[")
-        separator = b"\n"
-        for piece in _pieces(chunks):
-            names = list(map(_text, piece))
-            columns = [c.tolist() if c.dtype.kind in "biuf" else list(map(_text, c)) for c in piece.values()]
-            rows = [orjson.dumps(dict(zip(names, row, strict=True))) for row in zip(*columns, strict=True)]
-            if rows:
-                stream.write(separator + b",\n".join(rows))
-                separator = b",\n"
-        stream.write(b"\n]\n")
+def _write_json_file(path: Path, chunks: Chunks) -> None:
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        write_json(stream, chunks)
 
 
 def _write_hdf5(path: Path, chunks: Chunks) -> None:

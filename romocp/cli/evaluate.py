@@ -1,0 +1,114 @@
+"""`romocp evaluate`."""
+
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from romocp.cli import common
+from romocp.errors import ConvergenceError, notify
+
+if TYPE_CHECKING:
+    from romocp.model import Model
+    from romocp.table import Table
+
+
+@click.command(short_help="Evaluate a model at given values, on a grid or for a table.")
+@common.model_argument
+@common.set_option
+@click.option(
+    "--grid",
+    "grid_texts",
+    multiple=True,
+    metavar="NAME=LOW:HIGH:COUNT",
+    help="Even steps; add :log for even ratios, or list values as NAME=1,2,5. Several grids multiply.",
+)
+@click.option("--parameters", "rows", type=common.PATH, metavar="TABLE", help="A CSV, JSON or .npz table.")
+@click.option("--extrapolate", is_flag=True, help="Allow values outside the trained ranges.")
+@click.option(
+    "--truth-above", type=float, metavar="BOUND", help="Solve in full where the bound exceeds this."
+)
+@click.option("-o", "--output", type=common.PATH, metavar="OUT", help="A .csv, .json or .h5 file.")
+@click.option(
+    "--plot", type=common.PATH, metavar="PICTURE", help="Draw one or two grids: .png, .svg or .pdf."
+)
+@common.json_option
+def command(
+    source: Path,
+    settings: tuple[str, ...],
+    grid_texts: tuple[str, ...],
+    rows: Path | None,
+    extrapolate: bool,
+    truth_above: float | None,
+    output: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    """Cost, outputs and error bounds of MODEL, a row for each sample. CSV on standard output by default."""
+    from romocp.files.results import require_table_path, write_csv, write_json, write_table
+    from romocp.studies.sweeps import Grid, Sweep, read_parameters
+
+    fixed = common.parameter_values(settings)
+    grids = [Grid.parse(*pair) for pair in common.assignments(grid_texts, "--grid").items()]
+    if output is not None:
+        common.require_other_file(output, source, rows)
+        require_table_path(output)
+    model = read_model(source)
+    table = rows and read_parameters(rows, model, [*fixed, *(grid.name for grid in grids)])
+    sweep = Sweep(model, fixed, grids, table, extrapolate)
+    counts: Counter[str] = Counter()
+    blocks = _counting(sweep.blocks(truth_above), counts)
+    if plot is not None:
+        from romocp.report.sweeps import plot_sweep, require_plot
+
+        require_plot(plot, grids, sweep.samples)
+        kept = list(blocks)
+        plot_sweep(plot, model, grids, kept)
+        blocks = iter(kept)
+    if sweep.medians:
+        medians = ", ".join(f"{name} = {value:.6g}" for name, value in sweep.medians.items())
+        common.say(f"At their medians: {medians}.", err=True)
+    if output is None:
+        (write_json if as_json else write_csv)(sys.stdout, blocks)
+        sys.stdout.flush()
+    else:
+        write_table(output, blocks)
+        facts = {"samples": sweep.samples, **counts, "file": output}
+        common.say_json(facts) if as_json else common.say(f"Wrote {sweep.samples:,} rows to {output}.")
+    _conclude(counts, sweep.samples)
+
+
+def read_model(source: Path) -> "Model":
+    """With a warning if the model missed its tolerance."""
+    from romocp.model import load
+
+    model = load(source)
+    if not model.converged:
+        notify(f"{source}: {model.record.message} The measured error was {model.record.measured_error:.2g}.")
+    return model
+
+
+def _counting(blocks: Iterator["Table"], counts: Counter[str]) -> Iterator["Table"]:
+    import numpy as np
+
+    from romocp.model import FROM_TRUTH
+
+    for block in blocks:
+        counts["failed"] += int(np.count_nonzero(~np.isfinite(block["cost"])))
+        counts[FROM_TRUTH] += int(np.count_nonzero(block.get(FROM_TRUTH, ())))
+        yield block
+
+
+def _conclude(counts: Counter[str], samples: int) -> None:
+    from romocp.model import FROM_TRUTH
+
+    if counts[FROM_TRUTH]:
+        common.say(f"{counts[FROM_TRUTH]:,} of {samples:,} samples were solved in full.", err=True)
+    if counts["failed"]:
+        raise ConvergenceError(
+            f"The reduced model has no solution for {counts['failed']:,} of {samples:,} samples. "
+            "Their results are NaN; --truth-above solves them in full."
+        )

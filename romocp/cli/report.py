@@ -1,0 +1,60 @@
+"""`romocp report`, and the summary of a validation that `study` prints too."""
+
+import textwrap
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from romocp.cli import common
+from romocp.cli.sample import count_option, seed_option
+from romocp.errors import InputError
+
+if TYPE_CHECKING:
+    from romocp.studies.validation import Validation
+
+
+@click.command(short_help="Compare a model with the truth, on one HTML page.")
+@common.model_argument
+@click.option("-o", "--output", type=common.PATH, metavar="REPORT.html", help="The page.")
+@count_option("The number of truth solves.", 20)
+@seed_option
+@common.json_option
+def command(source: Path, output: Path | None, samples: int, seed: int, as_json: bool) -> None:
+    """Solve the full-order problem in MODEL at fresh samples, and compare errors, bounds and times."""
+    from romocp.files.atomic import require_writable
+    from romocp.model import load
+    from romocp.studies.validation import validate
+
+    if output is not None:
+        common.require_other_file(output, source)
+        if output.suffix.lower() not in (".html", ".htm"):
+            raise InputError(
+                f"-o {output}: the report is a web page. End the name in .html; --json gives figures."
+            )
+        require_writable(output)
+    model = load(source)
+    validation = validate(model, samples, seed, progress=True)
+    if output is not None:
+        from romocp.report.page import write_report
+
+        write_report(output, model, validation)
+    if as_json:
+        common.say_json({**validation, "file": output})
+        return
+    common.say(model.title or str(source))
+    say_validation(validation)
+    if output is not None:
+        common.say(f"Wrote {output}.")
+
+
+def say_validation(validation: "Validation") -> None:
+    from romocp.studies.verdict import short, word
+
+    name = word(validation.certified)
+    common.say(textwrap.fill(validation.verdict, 100, break_on_hyphens=False))
+    rows = [
+        [quantity, *map(short, (found.max, found.max_bound, found.effectivity))]
+        for quantity, found in validation.errors.items()
+    ]
+    common.say_table([["", "worst error", f"largest {name}", f"median {name} / error"], *rows], "  ")

@@ -1,0 +1,156 @@
+"""`romocp sample`, and the summary of statistics that `study` prints too."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from romocp.cli import common
+from romocp.cli.evaluate import read_model
+from romocp.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from romocp.studies.statistics import Statistics
+
+seed_option = click.option("--seed", type=int, default=0, metavar="S", help="Of the samples; by default 0.")
+
+
+def count_option(text: str, default: int | None) -> Callable[[Any], Any]:
+    """-n, which takes 1e6 and 1_000_000 too."""
+
+    def whole(value: Any) -> int:
+        if not float(value).is_integer() or float(value) < 1:
+            raise ValueError(f"{value} is not a count. Give a whole number, 1 or more.")
+        return int(float(value))
+
+    return click.option(
+        "-n", "--samples", type=whole, default=default, metavar="N", help=text, show_default=bool(default)
+    )
+
+
+@click.command(short_help="Sample a model's parameters, and give statistics.")
+@common.model_argument
+@count_option("The number of samples.", 100_000)
+@seed_option
+@click.option("--method", default="sobol", metavar="NAME", help="sobol (the default), latin or random.")
+@click.option("--sobol", is_flag=True, help="Add first-order and total Sobol indices.")
+@click.option("--quantile", "levels", type=float, multiple=True, metavar="LEVEL", help="Such as 0.999.")
+@click.option("--exceed", multiple=True, metavar="COLUMN=VALUE", help="The probability of lying above VALUE.")
+@click.option("--truth", type=int, default=0, metavar="N", help="Remove the means' bias with N truth solves.")
+@click.option("--fields", type=common.PATH, metavar="FIELDS.vtu", help="Write mean and deviation fields.")
+@click.option(
+    "-o", "--output", type=common.PATH, metavar="OUT", help="Write the samples: .csv, .json or .h5."
+)
+@common.json_option
+def command(
+    source: Path,
+    samples: int,
+    seed: int,
+    method: str,
+    sobol: bool,
+    levels: tuple[float, ...],
+    exceed: tuple[str, ...],
+    truth: int,
+    fields: Path | None,
+    output: Path | None,
+    as_json: bool,
+) -> None:
+    """Draw the parameters of MODEL from their distributions, and give statistics of the results."""
+    from romocp.files.atomic import require_writable
+    from romocp.studies.sampling import QUANTILES, sample
+
+    if output is not None:
+        common.require_other_file(output, source)
+    if fields is not None:
+        if fields.suffix.lower() not in (".vtu", ".pvd"):
+            raise InputError(f"--fields {fields}: they are written for ParaView. End the name in .vtu.")
+        require_writable(fields)
+    result = sample(
+        read_model(source),
+        samples,
+        seed,
+        method=method,
+        sobol=sobol,
+        quantiles=sorted({*QUANTILES, *levels}),
+        exceed=_thresholds(exceed),
+        fields=fields is not None,
+        truth=truth,
+        output=output,
+    )
+    files = [path for path in (output, fields and result.fields and result.fields.write(fields)) if path]
+    if as_json:
+        common.say_json({**result, "files": files})
+    else:
+        common.say(result.title or str(source))
+        say_statistics(result, levels)
+        for path in files:
+            common.say(f"Wrote {path}.")
+    require_all_solved(result)
+
+
+def say_statistics(result: "Statistics", levels: Iterable[float] = ()) -> None:
+    from romocp.studies.draws import METHODS
+    from romocp.studies.verdict import caveats, counted, duration, short, word
+
+    found, levels = result.statistics, sorted({0.05, 0.5, 0.95, *levels})
+    common.say(
+        f"{counted(result.samples, 'sample')} from {METHODS[result.method]} in {duration(result.seconds)}"
+    )
+    rows = [["", "mean", "95% interval", "std", *(f"{100 * level:g}%" for level in levels)]]
+    for name, column in found.items():
+        if f"{name}_bound" in found:
+            half = short(column.sampling_error + column.reduction_error)
+            spread = (
+                f"{value:.5g}" for value in (column.std, *(column.quantiles[level] for level in levels))
+            )
+            rows.append([name, f"{column.mean:.8g}", f"± {half}", *spread])
+    common.say_table(rows, "  ")
+    for name, column in found.items():
+        for threshold, event in column.get("exceedance", {}).items():
+            low, high = event.interval
+            common.say(
+                f"  P({name} > {threshold}) = {event.probability:.4g}, 95% interval {low:.4g} to {high:.4g}"
+            )
+    _say_indices(result)
+    largest = ", ".join(f"{name} {short(found[f'{name}_bound'].max)}" for name in ("state", "control"))
+    common.say(f"Largest relative error {word(result.certified)}: {largest}.")
+    if result.truth_solves:
+        common.say(f"The means are corrected by {result.truth_solves} truth solves.")
+    for line in caveats(result):
+        common.say(line)
+
+
+def require_all_solved(result: "Statistics") -> None:
+    if result.failed:
+        raise ConvergenceError(f"{result.failed:,} samples failed. The results for the others are complete.")
+
+
+def _say_indices(result: "Statistics") -> None:
+    from romocp.studies.verdict import margin
+
+    rows = [
+        [
+            name,
+            parameter,
+            *(f"{v:.3f}" for v in (first, indices.total[parameter], margin(indices, parameter))),
+        ]
+        for name, indices in result.get("sobol", {}).items()
+        for parameter, first in indices["first"].items()
+    ]
+    if rows:
+        common.say("Sobol indices")
+        common.say_table([["", "", "first", "total", "±"], *rows], "  ")
+
+
+def _thresholds(texts: Iterable[str]) -> dict[str, list[float]]:
+    found: dict[str, list[float]] = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        try:
+            found.setdefault(name.strip(), []).append(float(value))
+        except ValueError:
+            raise InputError(
+                f"--exceed {text}: write it as COLUMN=VALUE, such as --exceed cost=0.5."
+            ) from None
+    return found

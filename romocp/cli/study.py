@@ -1,0 +1,100 @@
+"""`romocp study`: the main job."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from romocp.cli import common
+from romocp.cli.build import build_options
+from romocp.cli.info import model_facts
+from romocp.cli.report import say_validation
+from romocp.cli.sample import count_option, require_all_solved, say_statistics, seed_option
+from romocp.errors import ConvergenceError
+
+if TYPE_CHECKING:
+    from romocp.model import Model
+    from romocp.studies.statistics import Statistics
+
+_FILES = {"model": "model.h5", "samples": "samples.csv", "report": "report.html"}
+_SAMPLING_SECONDS = 20
+
+
+@click.command(short_help="Build, sample and validate: the whole job.")
+@common.problem_argument
+@click.option(
+    "-o", "--output", "folder", type=common.PATH, required=True, metavar="DIR", help="For the results."
+)
+@count_option("The number of samples. By default 100,000, or fewer if they take over 20 s.", None)
+@click.option(
+    "--validate",
+    "solves",
+    type=click.IntRange(1),
+    default=10,
+    metavar="N",
+    help="Truth solves; by default 10.",
+)
+@seed_option
+@build_options
+@common.json_option
+def command(
+    source: Path,
+    folder: Path,
+    samples: int | None,
+    solves: int,
+    seed: int,
+    jobs: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Build a reduced model of PROBLEM, compare it with the truth, and sample its parameters.
+
+    PROBLEM is a problem file or the name of a bundled example. DIR gets model.h5, samples.csv and report.html.
+    """
+    from romocp.building import build_to_file
+    from romocp.files.atomic import require_writable
+    from romocp.report.page import write_report
+    from romocp.studies.results import checked_seed
+    from romocp.studies.validation import validate
+
+    files, seed = {key: folder / name for key, name in _FILES.items()}, checked_seed(seed)
+    for path in files.values():
+        common.require_other_file(path, source)
+        require_writable(path)
+    model = build_to_file(common.read_problem(source), files["model"], jobs, scheduler)
+    common.say("Comparing with the truth", err=True)
+    validation = validate(model, solves, seed, progress=True)
+    statistics = _sample(model, samples, seed, validation.seconds.reduced, files["samples"])
+    common.say("Drawing the report", err=True)
+    write_report(files["report"], model, validation, statistics)
+    if as_json:
+        common.say_json({**statistics, "model": model_facts(model), "validation": validation, "files": files})
+    else:
+        common.say(model.title or str(source))
+        say_validation(validation)
+        common.say()
+        say_statistics(statistics)
+        common.say(f"\nWrote {files['model']}, {files['samples']} and {files['report']}.")
+    if not (model.converged and validation.tolerance_held):
+        raise ConvergenceError(
+            f"The model missed its tolerance. All is written; {files['report']} says more."
+        )
+    require_all_solved(statistics)
+
+
+def _sample(
+    model: "Model", samples: int | None, seed: int, seconds_each: float, output: Path
+) -> "Statistics":
+    from romocp.studies.sampling import sample
+    from romocp.studies.sensitivity import sobol_indices
+
+    count = len(model.parameters)
+    if samples is None:
+        affordable = (n for n in (100_000, 10_000) if n * seconds_each <= _SAMPLING_SECONDS)
+        samples = next(affordable, 1000) if count else 1
+    common.say(f"Sampling {samples:,} times", err=True)
+    statistics = sample(model, samples, seed, fields=True, output=output)
+    if count > 1:  # for about as much work again
+        base = 2 ** max(samples // (count + 2), 256).bit_length() // 2
+        statistics["sobol"] = sobol_indices(model, base, seed, statistics.method)
+    return statistics

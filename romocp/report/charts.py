@@ -1,0 +1,74 @@
+"""The report's charts of errors and distributions."""
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from romocp.arrays import Array
+from romocp.report.drawing import BLUE, GREY, INK, ORANGE, Panel, chart, label_logarithmic, panel
+from romocp.studies.results import Result
+from romocp.studies.tallies import Sketch
+from romocp.studies.verdict import word
+
+_BINS = 48
+
+
+def convergence(validation: Result) -> Panel:
+    name, history = word(validation.certified), validation.history
+    axes = chart("basis vectors", "relative error", 5.0)
+    axes.set_yscale("log")
+    axes.plot(history.sizes, _loggable(history.bounds), "o-", color=BLUE, label=f"largest {name} in training")
+    axes.plot(history.sizes, _loggable(history.errors), "s-", color=ORANGE, label="measured error")
+    axes.axhline(validation.tolerance, color=GREY, linestyle="--", linewidth=1.2, label="tolerance")
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
+    label_logarithmic(axes.yaxis)
+    axes.legend(loc="best")
+    return panel(f"Error and {name} against basis size", axes)
+
+
+def bound_against_error(validation: Result) -> Panel:
+    name = word(validation.certified)
+    axes = chart("measured error", name, 5.0)
+    axes.set(xscale="log", yscale="log")
+    shown = []
+    for quantity, style, colour in (("state", "o", BLUE), ("control", "^", ORANGE)):
+        used = [c for c in validation.comparisons if quantity == "state" or not c.control_vanishes]
+        errors, bounds = (_loggable([each[key][quantity] for each in used]) for key in ("errors", "bounds"))
+        axes.plot(errors, bounds, style, color=colour, alpha=0.8, markersize=5.5, label=quantity)
+        shown += [*errors, *bounds]
+    finite = np.array(shown)[np.isfinite(shown)]
+    ends = (finite.min() / 3, finite.max() * 3) if len(finite) else (1e-16, 1.0)
+    axes.plot(ends, ends, color=GREY, linewidth=1.2, label=f"{name} = error")
+    axes.set(xlim=ends, ylim=ends)
+    for axis in (axes.xaxis, axes.yaxis):
+        label_logarithmic(axis)
+    axes.legend(loc="lower right")
+    return panel(f"{name.capitalize()} against error", axes)
+
+
+def histogram(name: str, sketch: Sketch, mean: float, logarithmic: bool = False) -> Panel | None:
+    """Nothing for a constant. The outermost thousandths are left off, so that they do not flatten the rest."""
+    low, high = sketch.quantiles([0.001, 0.999])
+    if not (np.isfinite(high - low) and high - low > 1e-11 * abs(high)):
+        return None
+    logarithmic = bool(low > 0 and (logarithmic or high > 100 * low))
+    edges = (np.geomspace if logarithmic else np.linspace)(low, high, _BINS + 1)
+    levels = np.linspace(0, 1, 8193)
+    shares = np.diff(np.interp(edges, sketch.quantiles(levels), levels))
+    axes = chart(name, "% of samples")
+    axes.stairs(100 * shares, edges, fill=True, color=BLUE, alpha=0.85)
+    axes.axvspan(*sketch.quantiles([0.05, 0.95]), color=BLUE, alpha=0.09, linewidth=0, label="5% to 95%")
+    if low <= mean <= high:
+        axes.axvline(mean, color=INK, linewidth=1.3, label="mean")
+    if logarithmic:
+        axes.set_xscale("log")
+        label_logarithmic(axes.xaxis)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.grid(axis="x", visible=False)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderaxespad=0)
+    return panel(name, axes)
+
+
+def _loggable(values: list[float]) -> Array:
+    found = np.array(values, dtype=float)
+    return np.where((found > 0) & (found < 1e30), np.maximum(found, 1e-18), np.nan)

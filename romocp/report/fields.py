@@ -1,0 +1,140 @@
+"""Choosing the pictures for a field from its shape and where it lives."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from romocp.arrays import Array
+from romocp.meshes.canvas import Canvas
+from romocp.report.drawing import BLUE, INK, ORANGE, Panel, Row, chart, number, panel
+from romocp.report.maps import Painter, Variant
+from romocp.studies.fields import Fields
+
+_MOST_COMPONENTS = 3
+_MOST_LINES = 8
+
+
+def comparison_rows(
+    canvas: Canvas | None, truth: Mapping[str, Array], reduced: Mapping[str, Array]
+) -> list[Row]:
+    fields = {
+        name: [
+            Variant("Truth", values),
+            Variant("Reduced", reduced[name]),
+            Variant("Truth − reduced", values - reduced[name], "difference"),
+        ]
+        for name, values in truth.items()
+        if name in reduced and name != "points" and "adjoint" not in name
+    }
+    return _all_rows(canvas, truth.get("points"), fields)
+
+
+def statistics_rows(fields: Fields) -> list[Row]:
+    variants = {
+        name: [Variant("Mean", mean), Variant("Standard deviation", fields.std[name], "spread")]
+        for name, mean in fields.mean.items()
+        if name != "points"
+    }
+    return _all_rows(fields._canvas, fields.mean.get("points"), variants)
+
+
+def _all_rows(canvas: Canvas | None, points: Array | None, fields: Mapping[str, list[Variant]]) -> list[Row]:
+    if canvas is None:
+        return [_against_index(_title(name), variants, "unknown") for name, variants in fields.items()]
+    painter = Painter(canvas.mesh, points)
+    return [row for name, variants in fields.items() for row in _rows(canvas, painter, name, variants)]
+
+
+def _rows(canvas: Canvas, painter: Painter, name: str, variants: list[Variant]) -> Iterator[Row]:
+    title, shape, mesh = _title(name), variants[0].values.shape, canvas.mesh
+    place = canvas.control_on if "control" in name else "points"
+    times = (
+        canvas.times
+        if canvas.times is not None and len(shape) > 1 and shape[0] == len(canvas.times)
+        else None
+    )
+    if place == "actuators":
+        yield (
+            _against_index(title, variants, "actuator")
+            if times is None
+            else _curves(title, "", times, "time", variants)
+        )
+        return
+    if place == "facets" and (shapes := canvas.control_shapes) is not None:
+        variants = [
+            v.showing(shapes @ v.values if times is None else (shapes @ v.values.T).T) for v in variants
+        ]
+    start, count = int(times is not None), len(mesh.cells if place == "cells" else mesh.points)
+    shape = variants[0].values.shape
+    if count not in shape[start:]:
+        yield _against_index(title, variants, "index")
+    elif times is None and shape == (count, mesh.dimension):
+        yield painter.row(title, variants, place == "cells")
+    else:
+        axis = shape.index(count, start)
+        flat = [np.moveaxis(v.values, axis, start).reshape(*shape[:start], count, -1) for v in variants]
+        components = flat[0].shape[-1]
+        for index in range(min(components, _MOST_COMPONENTS)):
+            label = f"{title}, component {index + 1} of {components}" if components > 1 else title
+            parts = [v.showing(values[..., index]) for v, values in zip(variants, flat, strict=True)]
+            if times is None:
+                yield painter.row(label, parts, place == "cells")
+            else:
+                yield from _in_time(painter, label, times, parts, place == "cells")
+
+
+def _in_time(
+    painter: Painter, title: str, times: Array, variants: list[Variant], on_cells: bool
+) -> list[Row]:
+    """The trajectory, and maps of the last step at which the field is large."""
+    sizes = [v.showing(np.sqrt((v.values**2).mean(axis=1))) for v in variants]
+    step = int(np.flatnonzero(~(sizes[0].values < sizes[0].values.max() / 2))[-1])
+    note = f"Root mean square over the {'cells' if on_cells else 'nodes'}."
+    return [
+        _curves(f"{title} in time", note, times, "time", sizes),
+        painter.row(
+            f"{title} at t = {number(times[step])}", [v.showing(v.values[step]) for v in variants], on_cells
+        ),
+    ]
+
+
+def _against_index(title: str, variants: Sequence[Variant], label: str) -> Row:
+    """The longest axis runs across, and the others give a line each."""
+    shape = np.atleast_1d(variants[0].values).shape
+    axis = int(np.argmax(shape))
+    lines = [v.showing(np.moveaxis(np.atleast_1d(v.values), axis, 0)) for v in variants]
+    return _curves(title, "", np.arange(1, shape[axis] + 1), label, lines)
+
+
+def _curves(title: str, note: str, across: Array, label: str, variants: Sequence[Variant]) -> Row:
+    """The values in one chart, and their difference or deviation in another."""
+    count = variants[0].values.size // len(across)
+    if count > 1:
+        note = f"{note} A line for each of {f'the first {_MOST_LINES} of ' * (count > _MOST_LINES)}{count} components."
+    groups = [[v for v in variants if (v.role == "value") == wanted] for wanted in (True, False)]
+    return Row(title, note.strip(), [_chart(across, label, group) for group in groups])
+
+
+def _chart(across: Array, label: str, variants: Sequence[Variant]) -> Panel:
+    axes, counted = chart(label, ""), across.dtype.kind == "i"
+    for position, variant in enumerate(variants):
+        lines = variant.values.reshape(len(across), -1)[:, :_MOST_LINES]
+        colour = INK if position else BLUE if variant.role == "value" else ORANGE
+        if len(across) == 1 or (counted and len(across) <= 40):
+            drawn = axes.plot(across, lines, "x" if position else "o", markersize=6 if position else 9)
+            axes.axhline(0, color=INK, linewidth=0.6)
+        else:
+            drawn = axes.plot(across, lines, "--" if position else "-", linewidth=1.1 if position else 2.2)
+        for line in drawn if position or len(drawn) == 1 else ():
+            line.set_color(colour)
+        drawn[0].set_label(variant.label)
+    if counted:
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    if len(variants) > 1:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderaxespad=0)
+    return panel(" and ".join(v.label for v in variants).capitalize(), axes)
+
+
+def _title(name: str) -> str:
+    return name.replace("_", " ").capitalize()

@@ -1,0 +1,52 @@
+"""The medium: the diffusion or viscosity on the mesh, where it varies in space."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from romocp.description.parameters import Values
+from romocp.errors import Notice
+from romocp.fem.domain import Domain
+from romocp.fem.motion import motion_of
+from romocp.problem import Problem
+from romocp.report.drawing import Row
+from romocp.report.maps import Painter, Variant
+
+
+def medium_rows(problem: Problem, worst: Values) -> list[Row]:
+    """At the median and at the worst sample, on the unmoved mesh. Nothing if the medium is uniform."""
+    description = problem._description
+    equation = description.tables.equation
+    name = "diffusion" if equation.viscosity is None else "viscosity"
+    entries = [entry for entry in dict.fromkeys(_diagonal(getattr(equation, name))) if isinstance(entry, str)]
+    if description.tables.mesh is None or not entries:
+        return []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", Notice)  # reading the problem has given them
+        domain = Domain(description)
+        motion = motion_of(domain)
+    centres, painter, rows = replace(domain.cells, degree=0), Painter(domain.mesh), []
+    samples = {"At the median": domain.median} | (
+        {"At the worst sample": {**domain.median, **worst}} if worst else {}
+    )
+    for position, entry in enumerate(entries, start=1):
+        expression = motion.physical(domain.expression(entry, f"[equation] {name}"))
+        variants: list[Variant] = []
+        for label, values in samples.items():
+            found = np.broadcast_to(domain.evaluate(expression, centres, values), (len(centres), 1))[:, 0]
+            seen = any(np.array_equal(found, other.values) for other in variants)
+            if np.ptp(found) > 1e-9 * np.abs(found).max() and not seen:
+                variants.append(Variant(label, found, "coefficient"))
+        if variants:
+            rows.append(
+                painter.row(name.capitalize() + f", entry {position}" * (len(entries) > 1), variants, True)
+            )
+    return rows
+
+
+def _diagonal(written: Any) -> list[Any]:
+    if not isinstance(written, list):
+        return [written]
+    return [entry[index] if isinstance(entry, list) else entry for index, entry in enumerate(written)]

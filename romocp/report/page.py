@@ -1,0 +1,103 @@
+"""The report: one HTML page that needs no other file and runs no script."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from romocp import __version__
+from romocp.files.atomic import write_text
+from romocp.model import Model
+from romocp.report import charts
+from romocp.report.drawing import number, styled
+from romocp.report.fields import comparison_rows, statistics_rows
+from romocp.report.medium import medium_rows
+from romocp.studies import verdict
+from romocp.studies.draws import METHODS
+from romocp.studies.results import Result
+from romocp.studies.statistics import Statistics
+from romocp.studies.validation import Validation
+
+_MOST_CHARTS = 11
+_MOST_INDICES = 10
+
+
+def write_report(
+    path: Path, model: Model, validation: Validation, statistics: Statistics | None = None
+) -> None:
+    """Truth against reduced; with `statistics`, the uncertainty study too."""
+    worst = validation._worst
+    canvas = model.problem._full_order.canvas
+    with styled(), np.errstate(all="ignore"):
+        pictures = {
+            "accuracy": [charts.convergence(validation), charts.bound_against_error(validation)],
+            "comparisons": []
+            if worst.figures.failed
+            else comparison_rows(canvas, worst.truth, worst.reduced),
+            "medium": medium_rows(model.problem, worst.figures.parameters),
+            **(_uncertainty(model, statistics) if statistics and model.parameters else {}),
+        }
+    trusted = validation.converged and not validation.violations and not (statistics and statistics.failed)
+    page = _template().render(
+        model=model,
+        validation=validation,
+        worst=worst.figures,
+        sentences=verdict.verdict(validation, model.record.message),
+        standing="missed" if not validation.tolerance_held else "held" if trusted else "doubtful",
+        word=verdict.word(validation.certified),
+        measured=("cost", *model._reduced.outputs),
+        version=__version__,
+        **pictures,
+    )
+    write_text(path, page)
+
+
+def _uncertainty(model: Model, statistics: Statistics) -> dict[str, Any]:
+    sketches, measured = statistics._sketches, ("cost", *model._reduced.outputs)[:_MOST_CHARTS]
+    histograms = [
+        charts.histogram(name, sketches[name], statistics.statistics[name].mean) for name in measured
+    ]
+    for quantity in ("state", "control")[: 2 - (len(measured) > 1)]:
+        label = f"error {verdict.word(statistics.certified)} of the {quantity}"
+        histograms.append(charts.histogram(label, sketches[f"{quantity}_bound"], math.nan, logarithmic=True))
+    indices = statistics.get("sobol", {}) if len(model.parameters) > 1 else {}
+    return {
+        "study": statistics,
+        "method": METHODS[statistics.method],
+        "caveats": verdict.caveats(statistics),
+        "histograms": [each for each in histograms if each],
+        "sensitivities": {name: _leading(indices[name]) for name in measured if name in indices},
+        "field_statistics": statistics_rows(statistics.fields) if statistics.fields else [],
+    }
+
+
+def _leading(indices: Result) -> list[dict[str, Any]]:
+    names = sorted(indices.total, key=lambda name: -np.nan_to_num(indices.total[name]))[:_MOST_INDICES]
+    return [
+        {
+            "name": n,
+            "first": indices.first[n],
+            "total": indices.total[n],
+            "margin": verdict.margin(indices, n),
+        }
+        for n in names
+    ]
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        number=number,
+        short=verdict.short,
+        duration=verdict.duration,
+        counted=verdict.counted,
+        whole="{:,}".format,
+    )
+    return environment.get_template("page.html")

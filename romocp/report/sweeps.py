@@ -1,0 +1,95 @@
+"""A picture of a sweep over one or two parameters."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from romocp.arrays import Array
+from romocp.description.parameters import Columns, joined
+from romocp.errors import InputError
+from romocp.files.atomic import replacing, require_writable
+from romocp.model import Model
+from romocp.report.drawing import BLUE, label_logarithmic, printable, styled
+from romocp.studies.sweeps import Grid
+from romocp.studies.verdict import word
+
+_SUFFIXES = (".png", ".svg", ".pdf")
+_MOST_POINTS = 4_000_000
+
+
+def require_plot(path: Path, grids: Sequence[Grid], samples: int) -> None:
+    """Refuse, before any work, what `plot_sweep` could not draw."""
+    if path.suffix.lower() not in _SUFFIXES:
+        raise InputError(
+            f"--plot {path}: the suffix names no picture format. Use one of {', '.join(_SUFFIXES)}."
+        )
+    if len(grids) not in (1, 2) or samples != math.prod(grid.count for grid in grids):
+        raise InputError(
+            "--plot draws a sweep over one or two --grid options. Fix other parameters with --set."
+        )
+    if samples > _MOST_POINTS:
+        raise InputError(f"--plot draws at most {_MOST_POINTS:,} samples. Use fewer grid points.")
+    require_writable(path)
+
+
+def plot_sweep(path: Path, model: Model, grids: Sequence[Grid], blocks: Sequence[Columns]) -> None:
+    """A panel for the cost, one for each output, and one for the error bound."""
+    table, outputs = joined(*blocks), model._reduced.outputs
+    shape, name = [grid.count for grid in grids], word(bool(table["certified"].all()))
+    orders = np.ix_(*(np.argsort(grid.values()) for grid in grids))
+
+    def arranged(column: Array) -> Array:
+        return np.where(np.isfinite(column), column, np.nan).reshape(shape)[orders]
+
+    shown = [(key, arranged(table[key]), arranged(table[f"{key}_bound"])) for key in ("cost", *outputs[:10])]
+    largest = arranged(np.maximum(table["state_bound"], table["control_bound"]))
+    shown.append((f"{name} on state and control", np.where(largest > 0, largest, np.nan), np.zeros(shape)))
+    columns = 2 if len(shown) in (2, 4) else 3
+    lines = math.ceil(len(shown) / columns)
+    with styled(), replacing(path) as temporary:
+        figure = Figure((4.6 * columns, 3.5 * lines + 0.3), layout="constrained")
+        figure.suptitle("".join(filter(str.isprintable, model.title))[:100])
+        for position, (label, values, bounds) in enumerate(shown, start=1):
+            axes = figure.add_subplot(lines, columns, position)
+            axes.set_title(printable(label), loc="left")
+            finite = values[np.isfinite(values)]
+            wide = bool(len(finite) and 0 < 100 * finite.min() < finite.max())
+            _line(axes, grids[0], values, bounds, wide) if len(grids) == 1 else _map(
+                axes, grids, values, wide
+            )
+            for grid, axis, letter in zip(grids, (axes.xaxis, axes.yaxis), "xy", strict=False):
+                axis.set_label_text(printable(grid.name))
+                if grid.spacing == "log":
+                    axes.set(**{f"{letter}scale": "log"})
+                    label_logarithmic(axis)
+        figure.savefig(temporary, format=path.suffix.lower()[1:], dpi=150)
+
+
+def _line(axes: Axes, grid: Grid, values: Array, bounds: Array, logarithmic: bool) -> None:
+    across = np.sort(grid.values())
+    axes.plot(across, values, "o-" if grid.count <= 30 else "-", color=BLUE)
+    if logarithmic:
+        axes.set_yscale("log")
+        label_logarithmic(axes.yaxis)
+    axes.set_ylim(axes.get_ylim())
+    some = slice(None, None, 1 + grid.count // 2000)
+    axes.fill_between(
+        across[some], (values - bounds)[some], (values + bounds)[some], color=BLUE, alpha=0.2, lw=0
+    )
+
+
+def _map(axes: Axes, grids: Sequence[Grid], values: Array, logarithmic: bool) -> None:
+    x, y = (np.sort(grid.values()) for grid in grids)
+    shading = "gouraud" if min(values.shape) > 1 and values.size < 100_000 else "nearest"
+    mesh = axes.pcolormesh(
+        x, y, values.T, norm=LogNorm() if logarithmic else None, shading=shading, rasterized=True
+    )  # type: ignore[arg-type]
+    axes.grid(False)
+    bar = axes.figure.colorbar(mesh, ax=axes)
+    if logarithmic:
+        label_logarithmic(bar.ax.yaxis)

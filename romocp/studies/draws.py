@@ -1,0 +1,75 @@
+"""Streams of points in the unit cube, in independent replicates."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from enum import IntEnum
+from typing import TypeVar
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.reduced.interface import Reduced, effort_of
+
+T = TypeVar("T")
+
+METHODS = {"sobol": "scrambled Sobol points", "random": "plain Monte Carlo", "latin": "Latin hypercubes"}
+REPLICATES = 16
+"""Sample i belongs to replicate i % REPLICATES. The replicates' scatter gives the sampling error."""
+
+_BITS = 30
+MOST_SAMPLES = REPLICATES << _BITS
+
+
+class Purpose(IntEnum):
+    """Each has random numbers of its own, which are not the greedy's either."""
+
+    SAMPLING = 1
+    SENSITIVITY = 2
+    CORRECTION = 3
+    VALIDATION = 4
+
+
+def generator(seed: int, purpose: Purpose) -> np.random.Generator:
+    return np.random.default_rng([seed, purpose])
+
+
+def block_size(reduced: Reduced, columns: int) -> int:
+    """Samples held at once: enough to keep the cores busy, and few enough for memory and for Ctrl-C."""
+    by_work = max(2**17 * (32 / max(reduced.size, 32)) ** 2, 2**14) / max(effort_of(reduced), 1.0) ** 0.5
+    return 2 ** int(np.log2(max(min(by_work, 2**22 / columns), 2**10)))
+
+
+def unit_blocks(
+    method: str, dimension: int, samples: int, block: int, random: np.random.Generator
+) -> Iterator[Array]:
+    """Dimension x at most `block` samples at a time. `block` is a power of two."""
+    engines = [_engine(method, dimension, own) for own in random.spawn(REPLICATES)]
+    for start in range(0, samples, block):
+        count = min(block, samples - start)
+        points = np.empty((dimension, count))
+        for replicate, draw in enumerate(engines[:count]):
+            share = points[:, replicate::REPLICATES]
+            share[:] = draw(share.shape[1]).T
+        yield points
+
+
+def ahead(items: Iterator[T]) -> Iterator[T]:
+    """The same items, each made in another thread while the caller uses the one before."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
+def _engine(method: str, dimension: int, random: np.random.Generator) -> Callable[[int], Array]:
+    """From a count to the next count x dimension points of one replicate."""
+    if method == "random" or not dimension:
+        return lambda count: random.random((count, dimension))
+    from scipy.stats import qmc
+
+    if method == "latin":
+        return qmc.LatinHypercube(dimension, rng=random).random
+    sobol = qmc.Sobol(dimension, bits=_BITS, rng=random)
+    shift = random.random(dimension) / 2**_BITS  # off the grid of binary fractions, which has a bias
+    return lambda count: sobol.random(1 << (count - 1).bit_length())[:count] + shift

@@ -1,0 +1,130 @@
+"""Mean and deviation fields. Linear fields get them from the covariance of their reduced coordinates."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.errors import InputError, notify
+from romocp.meshes.canvas import Canvas
+from romocp.reduced.interface import Basis, Batch, combine
+from romocp.solution import Solution
+
+REBUILT_SAMPLES = 1024
+_WANTED = ("state", "control", "pressure", "points")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fields:
+    """`mean` and `std` hold each field by name, shaped as in a `Solution`."""
+
+    mean: dict[str, Array]
+    std: dict[str, Array]
+    _canvas: Canvas | None
+
+    def write(self, path: str | os.PathLike[str]) -> Path:
+        """For ParaView, on the mean domain: a .vtu file, or in time a .pvd series. Returns the file to open."""
+        if self._canvas is None:
+            raise InputError("This problem was given as matrices and has no mesh to write fields on.")
+        named = {f"{name}_{what}": v for what in ("mean", "std") for name, v in getattr(self, what).items()}
+        if self._canvas.control_on == "actuators":  # the amplitudes' deviations do not add up to a field's
+            named.pop("control_std", None)
+        named.pop("points_std", None)
+        if "points_mean" in named:
+            named["points"] = named.pop("points_mean")
+        return Solution({}, np.nan, {}, "", 0, np.nan, lambda: (self._canvas, named)).write(path)
+
+    def __repr__(self) -> str:
+        return f"Fields(mean and std of {', '.join(self.mean)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Of vectors, or of one vector for each time step. Sets of samples add up by Chan's formula."""
+
+    count: int
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, samples: Array) -> "Moments":
+        mean = samples.mean(axis=-1)
+        centred = samples - mean[..., None]
+        return cls(samples.shape[-1], mean, centred @ centred.swapaxes(-1, -2))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, step = self.count + other.count, other.mean - self.mean
+        between = step[..., :, None] * step[..., None, :] * (self.count * other.count / count)
+        return Moments(
+            count, self.mean + step * (other.count / count), self.scatter + other.scatter + between
+        )
+
+    def deviation(self, matrix: Array) -> Array:
+        """Of the field `combine(matrix, coordinates)`."""
+        flat = matrix.reshape(np.prod(matrix.shape[:-1], dtype=int), matrix.shape[-1])
+        steps = self.mean.shape[:-1]
+        squares = [np.einsum("ij,ij->i", flat @ self.scatter[step], flat) for step in np.ndindex(steps)]
+        return np.sqrt(np.maximum(squares, 0.0) / max(self.count - 1, 1)).reshape(steps + matrix.shape[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What one chunk of samples adds."""
+
+    moments: dict[str, Moments]
+    coordinates: list[dict[str, Array]]
+
+
+class FieldTally:
+    """Fields that are not linear in their coordinates, such as a clipped control, are rebuilt a few times."""
+
+    def __init__(self, basis: Basis, example: Mapping[str, Array]) -> None:
+        """`example` has one sample's fields."""
+        self._basis, self._names = basis, [name for name in example if name in _WANTED]
+        self._matrices = {n: m for n, m in getattr(basis, "matrices", {}).items() if n in self._names}
+        self._others = [name for name in self._names if name not in self._matrices]
+        self._moments: dict[str, Moments] = {}
+        self._kept: list[dict[str, Array]] = []
+
+    def measure(self, start: int, batch: Batch) -> Part:
+        """For the chunk that begins at sample `start`. Several threads call it at once."""
+        solved = np.flatnonzero(np.isfinite(batch.columns["cost"]))
+        if not len(solved):
+            return Part({}, [])
+        coordinates = batch.coordinates()
+        if len(solved) < len(batch.columns["cost"]):
+            coordinates = {name: values[..., solved] for name, values in coordinates.items()}
+        kept = range(np.count_nonzero(start + solved < REBUILT_SAMPLES) if self._others else 0)
+        return Part(
+            {name: Moments.of(coordinates[name]) for name in self._matrices},
+            [{name: values[..., i].copy() for name, values in coordinates.items()} for i in kept],
+        )
+
+    def add(self, part: Part) -> None:
+        self._kept += part.coordinates
+        for name, moments in part.moments.items():
+            self._moments[name] = self._moments[name] + moments if name in self._moments else moments
+
+    def finish(self) -> Fields:
+        found = self._rebuilt()
+        for name, moments in self._moments.items():
+            found[name] = combine(self._matrices[name], moments.mean), moments.deviation(self._matrices[name])
+        if missing := [name for name in self._names if name not in found]:
+            notify(f"There are no statistics of the fields {', '.join(missing)}, since the samples failed.")
+        names = [name for name in self._names if name in found]
+        return Fields({n: found[n][0] for n in names}, {n: found[n][1] for n in names}, self._basis.canvas)
+
+    def _rebuilt(self) -> dict[str, tuple[Array, Array]]:
+        """Welford's running mean and sum of squares."""
+        means: dict[str, Array] = {}
+        squares: dict[str, Array] = {}
+        for count, coordinates in enumerate(self._kept, start=1):
+            fields = self._basis.fields(coordinates)
+            for name in self._others:
+                step = fields[name] - means.get(name, 0.0)
+                means[name] = means.get(name, 0.0) + step / count
+                squares[name] = squares.get(name, 0.0) + step * step * (1 - 1 / count)
+        return {name: (means[name], np.sqrt(squares[name] / max(len(self._kept) - 1, 1))) for name in means}

@@ -1,0 +1,172 @@
+"""Uncertainty sampling: the parameters' distributions pushed through a reduced model."""
+
+import os
+import time
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from romocp import limits
+from romocp.arrays import Array
+from romocp.errors import InputError, notify, suggest
+from romocp.files.results import require_table_path, write_table
+from romocp.model import Model, require_model
+from romocp.reduced.batches import for_each_chunk, result_names
+from romocp.reduced.interface import Batch
+from romocp.studies import draws
+from romocp.studies.correction import corrections
+from romocp.studies.fields import FieldTally, Part
+from romocp.studies.results import checked_seed, whole_number
+from romocp.studies.sensitivity import sobol_indices
+from romocp.studies.statistics import Statistics, Tally
+from romocp.table import Table
+
+QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+
+
+def sample(
+    model: Model,
+    samples: int,
+    seed: int | None = 0,
+    *,
+    method: str = "sobol",
+    sobol: bool = False,
+    quantiles: Sequence[float] = QUANTILES,
+    exceed: Mapping[str, float | Sequence[float]] | None = None,
+    fields: bool = False,
+    truth: int = 0,
+    keep: bool = False,
+    output: str | os.PathLike[str] | None = None,
+) -> Statistics:
+    """Statistics of every result column over `samples` draws from the parameters' distributions.
+
+    `method` is "sobol" (scrambled Sobol points), "latin" or "random". `sobol` adds sensitivity indices,
+    `exceed` the probabilities that columns lie above thresholds, and `fields` the mean and deviation fields.
+    `truth` full-order solves remove the reduced model's bias from the means. The samples are streamed:
+    `keep` holds them as `result.table`, and `output` writes them to a CSV, JSON or HDF5 file.
+    """
+    require_model(model, "sample")
+    samples, seed = whole_number(samples, "The number of samples", 1), checked_seed(seed)
+    names = [*model.parameters, *result_names(model._reduced)]
+    numeric = [name for name in names if name != "certified"]
+    _check(samples, method, truth, keep, output)
+    levels, thresholds = _levels(quantiles), _thresholds(exceed or {}, numeric)
+    started = time.perf_counter()
+    tally = Tally(numeric, ("cost", *model._reduced.outputs), thresholds, model.record.tolerance)
+    field_tally = FieldTally(model._basis, _example_fields(model)) if fields else None
+    kept = Table({n: np.empty(samples, bool if n == "certified" else float) for n in names}) if keep else None
+
+    def blocks() -> Iterator[dict[str, Array]]:
+        for start, table, vanishes in draws.ahead(_evaluated(model, samples, seed, method, field_tally)):
+            tally.add(table, vanishes)
+            for name, column in (kept or {}).items():
+                column[start : start + len(vanishes)] = table[name]
+            yield table
+
+    if output is None:
+        deque(blocks(), maxlen=0)
+    else:
+        write_table(Path(output), blocks())
+    result = Statistics(
+        title=model.title,
+        samples=samples,
+        method=method,
+        seed=seed,
+        certified=not (tally.uncertified or tally.failed),
+        tolerance=model.record.tolerance,
+        above_tolerance=tally.above_tolerance,
+        vanishing_controls=tally.vanishing,
+        failed=tally.failed,
+        truth_solves=int(truth),
+        seconds=time.perf_counter() - started,
+        statistics=tally.statistics(levels, corrections(model, int(truth), seed) if truth else {}),
+    )
+    if sobol:
+        result["sobol"] = sobol_indices(model, samples, seed, method)
+    result.fields, result.table = field_tally and field_tally.finish(), kept
+    result._sketches = {name: column.sketch for name, column in tally.columns.items()}
+    if tally.failed:
+        notify(
+            f"The reduced model has no solution for {tally.failed:,} of {samples:,} samples. The statistics "
+            "describe the others only. Narrow the parameters' ranges, or build with a smaller tolerance."
+        )
+    return result
+
+
+def _evaluated(
+    model: Model, samples: int, seed: int, method: str, fields: FieldTally | None
+) -> Iterator[tuple[int, dict[str, Array], Array]]:
+    """For each block: its first sample's number, its result columns, and where its control vanishes."""
+    space, names = model._space, result_names(model._reduced)
+    block = draws.block_size(model._reduced, len(space) + len(names))
+    units = draws.unit_blocks(
+        method, len(space), samples, block, draws.generator(seed, draws.Purpose.SAMPLING)
+    )
+
+    def evaluate(start: int, parameters: dict[str, Array]) -> tuple[int, dict[str, Array], Array]:
+        count = min(block, samples - start)
+        table = {name: np.empty(count, bool if name == "certified" else float) for name in names}
+        vanishes = np.empty(count, bool)
+
+        def store(chunk: slice, batch: Batch) -> Part | None:
+            for name, column in table.items():
+                column[chunk] = batch.columns[name]
+            with np.errstate(all="ignore"):
+                vanishes[chunk] = batch.control_vanishes()
+            return fields and fields.measure(start + chunk.start, batch)
+
+        for part in for_each_chunk(model._reduced, parameters, count, store):
+            if fields and part:
+                fields.add(part)
+        return start, parameters | table, vanishes
+
+    for start, parameters in zip(
+        range(0, samples, block), draws.ahead(map(space.quantiles, units)), strict=True
+    ):
+        yield evaluate(start, parameters)
+
+
+def _example_fields(model: Model) -> dict[str, Array]:
+    with np.errstate(all="ignore"):
+        return model._basis.fields(model._reduced.evaluate(model._space.median, None, False).coordinates())
+
+
+def _check(samples: int, method: str, truth: int, keep: bool, output: str | os.PathLike[str] | None) -> None:
+    if not isinstance(method, str) or method not in draws.METHODS:
+        raise InputError(f"Unknown sampling method '{method}'. {suggest(str(method), draws.METHODS)}")
+    if whole_number(truth, "The number of truth solves", 0) == 1:
+        raise InputError("One truth solve gives no interval for the bias. Ask for two or more; 20 is usual.")
+    limits.require_within(samples, draws.MOST_SAMPLES, "The number of samples", "Ask for fewer.")
+    limits.require_within(int(truth), limits.GRID_SAMPLES, "The number of truth solves", "Ask for fewer.")
+    if keep:
+        limits.require_within(
+            samples, limits.GRID_SAMPLES, "Samples to keep", "Write them to a file instead."
+        )
+    if output is not None:
+        require_table_path(Path(output))
+
+
+def _levels(quantiles: Any) -> list[float]:
+    levels = _numbers(quantiles, "quantiles")
+    if not all(0 <= level <= 1 for level in levels):
+        raise InputError(f"quantiles: levels lie between 0 and 1, such as 0.95 for 95%; found {levels}.")
+    return levels
+
+
+def _thresholds(exceed: Any, columns: Sequence[str]) -> dict[str, list[float]]:
+    if not isinstance(exceed, Mapping):
+        raise InputError("exceed: give thresholds by column, as in {'cost': 0.5}.")
+    for name in exceed:
+        if name not in columns:
+            raise InputError(f"exceed: unknown column '{name}'. {suggest(str(name), columns)}")
+    return {name: _numbers(values, f"exceed {name}") for name, values in exceed.items()}
+
+
+def _numbers(values: Any, place: str) -> list[float]:
+    try:
+        return np.asarray_chkfinite(values, dtype=float).reshape(-1).tolist()
+    except (TypeError, ValueError):
+        raise InputError(f"{place}: give finite numbers; found {repr(values)[:60]}.") from None

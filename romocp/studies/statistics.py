@@ -1,0 +1,97 @@
+"""From blocks of samples to the statistics that `sample` returns."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.studies.fields import Fields
+from romocp.studies.results import Result, number_key
+from romocp.studies.tallies import Column, Exceedance, Sketch, by_replicate
+from romocp.table import Table
+
+
+class Statistics(Result):
+    """What `romocp sample --json` prints. `result["cost"]` is short for `result["statistics"]["cost"]`."""
+
+    fields: Fields | None = None
+    """Mean and deviation fields, if they were asked for."""
+    table: Table | None = None
+    """The samples, if they were kept."""
+    _sketches: dict[str, Sketch]
+
+    def __missing__(self, key: Any) -> Any:
+        return self.get("statistics", {})[key]
+
+    def __repr__(self) -> str:
+        columns = self["statistics"]
+        measured = (name for name in columns if f"{name}_bound" in columns)
+        means = "".join(
+            f", {name}: mean {columns[name].mean:.6g}, std {columns[name].std:.3g}" for name in measured
+        )
+        return f"Statistics({self['samples']:,} samples{means})"
+
+
+class Tally:
+    """Failed samples are counted, and left out of every statistic."""
+
+    def __init__(
+        self,
+        names: Iterable[str],
+        measured: Sequence[str],
+        exceed: Mapping[str, Sequence[float]],
+        tolerance: float,
+    ) -> None:
+        self.columns = {name: Column() for name in names}
+        self.failed = self.uncertified = self.above_tolerance = self.vanishing = 0
+        self._measured, self._tolerance = measured, tolerance
+        self._exceedances = {name: [Exceedance(limit) for limit in limits] for name, limits in exceed.items()}
+
+    def add(self, table: Mapping[str, Array], vanishes: Array) -> None:
+        """`vanishes` marks the samples whose control is so near zero that its relative bound means nothing."""
+        good = np.logical_and.reduce([np.isfinite(table[name]) for name in self._measured])
+        solved, counts = None if good.all() else good, by_replicate(good.astype(float))
+        within = (table["control_bound"] <= self._tolerance) | vanishes
+        within &= table["state_bound"] <= self._tolerance
+        self.failed += int(np.count_nonzero(~good))
+        self.uncertified += int(np.count_nonzero(good & ~table["certified"]))
+        self.above_tolerance += int(np.count_nonzero(good & ~within))
+        self.vanishing += int(np.count_nonzero(good & vanishes))
+        with np.errstate(all="ignore"):
+            for name, column in self.columns.items():
+                column.add(table[name], solved, counts)
+            for name, exceedances in self._exceedances.items():
+                bounds = table[f"{name}_bound"] if name in self._measured else 0.0
+                for exceedance in exceedances:
+                    exceedance.add(table[name], bounds, solved, counts)
+
+    def statistics(self, levels: Sequence[float], corrections: Mapping[str, tuple[float, float]]) -> Result:
+        with np.errstate(all="ignore"):
+            return Result({name: self._summary(name, levels, corrections.get(name)) for name in self.columns})
+
+    def _summary(self, name: str, levels: Sequence[float], correction: tuple[float, float] | None) -> Result:
+        column = self.columns[name]
+        bound = self.columns[f"{name}_bound"].mean if name in self._measured else 0.0
+        shift, reduction_error = correction or (0.0, np.inf if np.isnan(bound) else bound)
+        mean, half = column.mean + shift, column.error + reduction_error
+        found = Result(
+            mean=mean,
+            std=column.std,
+            interval=[mean - half, mean + half],
+            quantiles=Result(
+                zip(map(number_key, levels), column.sketch.quantiles(levels).tolist(), strict=True)
+            ),
+            min=column.sketch.least,
+            max=column.sketch.most,
+            sampling_error=column.error,
+            reduction_error=reduction_error,
+        )
+        if correction:
+            found["correction"] = shift
+        if name in self._exceedances:
+            found["exceedance"] = Result(
+                (number_key(e.threshold), Result(probability=e.probability, interval=e.interval))
+                for e in self._exceedances[name]
+            )
+        return found

@@ -1,0 +1,137 @@
+"""Parameter studies: every combination of some axes, evaluated a block at a time."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from romocp import limits
+from romocp.arrays import Array
+from romocp.description.parameters import Columns, ParameterSpace, length
+from romocp.errors import InputError, notify
+from romocp.model import FROM_TRUTH, Model
+from romocp.reduced.batches import result_names
+from romocp.studies.draws import block_size
+from romocp.table import Table
+
+_FORMS = "Write NAME=LOW:HIGH:COUNT, NAME=LOW:HIGH:COUNT:log, or a list NAME=1,2,5."
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The values of one parameter, as `--grid` gives them. They take no memory until they are asked for."""
+
+    name: str
+    count: int
+    ends: tuple[float, ...]
+    """The first and last value, or all of a list."""
+    spacing: str
+
+    @classmethod
+    def parse(cls, name: str, text: str) -> "Grid":
+        place, parts = f"--grid {name}={text}", [part.strip().lower() for part in text.split(":")]
+        spacing = parts.pop() if parts[-1] in ("log", "lin") else "lin" if len(parts) > 1 else "list"
+        try:
+            numbers = [float(word) for word in (text.split(",") if spacing == "list" else parts)]
+        except ValueError:
+            numbers = []
+        if not numbers or not all(map(math.isfinite, numbers)) or (spacing != "list" and len(numbers) != 3):
+            raise InputError(f"{place}: this is not a grid. {_FORMS}")
+        if spacing == "list":
+            return cls(name, len(numbers), tuple(numbers), spacing)
+        if numbers[2] < 1 or not numbers[2].is_integer():
+            raise InputError(f"{place}: the third number counts the values, and must be 1 or more. {_FORMS}")
+        if spacing == "log" and min(numbers) <= 0:
+            raise InputError(f"{place}: a logarithmic grid needs positive ends.")
+        return cls(name, int(numbers[2]), tuple(numbers[:2]), spacing)
+
+    def values(self) -> Array:
+        if self.spacing == "list":
+            return np.array(self.ends)
+        return (np.geomspace if self.spacing == "log" else np.linspace)(
+            self.ends[0], self.ends[1], self.count
+        )
+
+
+class Sweep:
+    """A table's rows times the grids' points, the last grid fastest. All input is checked at once."""
+
+    def __init__(
+        self,
+        model: Model,
+        fixed: Mapping[str, float],
+        grids: Sequence[Grid],
+        table: Columns | None = None,
+        extrapolate: bool = False,
+    ) -> None:
+        space, tables = model._space, [table] if table else []
+        given = [*fixed, *(grid.name for grid in grids)]
+        space.require_known(given)
+        given += [name for name in table or () if name in space.names]
+        if twice := [name for name in given if given.count(name) > 1]:
+            raise InputError(f"'{twice[0]}' is given twice among --set, --grid and --parameters. Keep one.")
+        self.shape = (*map(length, tables), *(grid.count for grid in grids))
+        self.samples = math.prod(self.shape)
+        for count in (self.samples, *self.shape):
+            limits.require_within(count, limits.GRID_SAMPLES, "--grid, samples", "Use fewer points.")
+        self._model, self._fixed = model, dict(fixed)
+        self._axes = [*tables, *({grid.name: grid.values()} for grid in grids)]
+        for axis in (self._fixed, *self._axes):
+            for name in axis.keys() & space.names:
+                ParameterSpace((model.parameters[name],), {}).batch({name: axis[name]}, extrapolate)
+        self.medians = {name: p.median for name, p in model.parameters.items() if name not in given}
+        self._carried = _carried_names(model, [name for name in table or () if name not in space.names])
+
+    def blocks(self, truth_above: float | None = None) -> Iterator[Table]:
+        """The result table in blocks of rows: the table's extra columns, the parameters, then the results."""
+        block = block_size(self._model._reduced, len(self._model.parameters) + 8)
+        for start in range(0, max(self.samples, 1), block):
+            numbers = np.arange(start, min(start + block, self.samples))
+            columns = {name: np.full(len(numbers), v) for name, v in (self._fixed | self.medians).items()}
+            for position, axis in enumerate(self._axes):
+                index = (
+                    numbers // max(math.prod(self.shape[position + 1 :]), 1) % max(self.shape[position], 1)
+                )
+                columns |= {name: values[index] for name, values in axis.items()}
+            carried = {label: columns.pop(name) for name, label in self._carried.items()}
+            parameters = {name: columns[name] for name in self._model.parameters}
+            yield Table(carried | self._model._results(parameters, len(numbers), truth_above))
+
+
+def read_parameters(path: Path, model: Model, others: Sequence[str]) -> dict[str, Array]:
+    """A user's table. `others` are the parameters that are given in some other way."""
+    import difflib
+
+    from romocp.files.tables import read_table
+
+    space = model._space
+    table = read_table(path, [*space.names, *space.constants])
+    for name in table.keys() & space.constants.keys():
+        if not np.allclose(table[name], space.constants[name], rtol=1e-9, atol=0):
+            space.require_known([name])
+    extra = [name for name in table if name not in space.names]
+    missing = [name for name in space.names if name not in table and name not in others]
+    for name in missing:
+        if len(extra) == len(table) or difflib.get_close_matches(name, extra, cutoff=0.5):
+            raise InputError(
+                f"{path}: there is no column '{name}', only {', '.join(list(table)[:40])}. "
+                f"Rename or add a column, or give one value for all rows with --set {name}=VALUE."
+            )
+    if missing:
+        notify(f"{path} has no column for {', '.join(missing)}, so the median stands in.")
+    return table
+
+
+def _carried_names(model: Model, extra: Sequence[str]) -> dict[str, str]:
+    """A table may hold earlier results. Those columns are carried under another name."""
+    results, labels = {*result_names(model._reduced), FROM_TRUTH}, {}
+    taken = {*results, *model.parameters, *extra}
+    for name in extra:
+        label = name
+        while name in results and label in taken:
+            label = f"input_{label}"
+        labels[name] = label
+        taken.add(label)
+    return labels

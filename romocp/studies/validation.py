@@ -1,0 +1,227 @@
+"""Truth against reduced, on samples that the build has not seen."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from romocp import limits
+from romocp.arrays import Array
+from romocp.description.parameters import Columns, Values, describe, length, row, rows
+from romocp.errors import ConvergenceError, notify
+from romocp.kernel.policy import pays
+from romocp.model import Model, require_model
+from romocp.reduced import batches
+from romocp.reduced.interface import effort_of
+from romocp.reduction.greedy import scores
+from romocp.studies.draws import Purpose, generator
+from romocp.studies.results import Result, checked_seed, whole_number
+from romocp.studies.verdict import verdict
+from romocp.table import Table
+
+_SCREENED = 2048
+_ROUNDING = 1e-9
+"""An error this small, relative to its quantity, is the truth solver's own, and contradicts no bound."""
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """One sample, solved both ways."""
+
+    figures: Result
+    truth: dict[str, Array]
+    reduced: dict[str, Array]
+    seconds: float
+
+
+class Validation(Result):
+    """What `romocp report --json` prints. `result["state"]` is short for `result["errors"]["state"]`."""
+
+    _worst: Comparison
+
+    @property
+    def table(self) -> Table:
+        """A row for each sample: its parameters, then `<quantity>_error` and `<quantity>_bound`."""
+        found = [each["parameters"] | _error_columns(each) for each in self["comparisons"]]
+        return Table({name: np.array([each[name] for each in found]) for name in found[0]})
+
+    def __missing__(self, key: Any) -> Any:
+        return self.get("errors", {})[key]
+
+    def __repr__(self) -> str:
+        return f"Validation({self['verdict']})"
+
+
+def validate(model: Model, samples: int = 20, seed: int | None = 0, *, progress: bool = False) -> Validation:
+    """Solve the truth at `samples` fresh parameter values, and compare errors, bounds and times.
+
+    A tenth of them are those with the largest bounds among a few thousand draws; the others are random.
+    `progress` counts the solves on standard error.
+    """
+    require_model(model, "validate")
+    samples, seed = whole_number(samples, "The number of samples", 1), checked_seed(seed)
+    limits.require_within(samples, limits.GRID_SAMPLES // 100, "Samples to validate", "Ask for fewer.")
+    random, count = generator(seed, Purpose.VALIDATION), max(samples, _SCREENED)
+    pool = model._space.quantiles(random.random((count, len(model._space))).T)
+    chosen = _choose(model, pool, samples)
+    figures, seconds, worst = _compare_all(model, chosen, progress)
+    record = model.record
+    errors = Result({name: _summary(figures, name) for name in figures[0]["errors"]})
+    result = Validation(
+        title=model.title,
+        samples=len(figures),
+        seed=seed,
+        size=model.size,
+        unknowns=int(model.problem._full_order.unknowns),
+        tolerance=record.tolerance,
+        converged=model.converged,
+        certified=all(each["certified"] for each in figures),
+        tolerance_held=all(each["error"] <= record.tolerance for each in figures),
+        worst_error=worst.figures["error"],
+        worst_bound=max(each["bound"] for each in figures),
+        violations=sum(bool(each["exceeded"]) for each in figures),
+        failed=sum(each["failed"] for each in figures),
+        truth_failed=length(chosen) - len(figures),
+        vanishing_controls=sum(each["control_vanishes"] for each in figures),
+        **_speed(model, pool, float(np.median(seconds))),
+        errors=errors,
+        history=Result(
+            sizes=record.sizes.tolist(), bounds=record.bounds.tolist(), errors=record.errors.tolist()
+        ),
+        comparisons=sorted(figures, key=lambda each: -each["error"]),
+    )
+    result["verdict"], result._worst = " ".join(verdict(result, record.message)), worst
+    return result
+
+
+def seconds_per_sample(model: Model, pool: Columns, budget: float = 0.25) -> float:
+    """In a batch that takes about `budget` seconds, on the path that a long run takes, once it is warm."""
+
+    def run(count: int) -> float:
+        columns = {name: np.resize(values, count) for name, values in pool.items()}
+        return _timed(lambda: batches.evaluate(model._reduced, columns, count)) / count
+
+    effort = effort_of(model._reduced)
+    count = next(2**power for power in range(4, 32) if pays(int(2**power * effort), model.size))
+    if (slow := run(8)) * count > 20 * budget:
+        return slow
+    run(count)
+    first = run(count)
+    more = min(2 ** int(np.log2(max(budget / first, 1))), 2**18)
+    return min(first, run(more)) if more > count else first
+
+
+def _choose(model: Model, pool: Columns, samples: int) -> dict[str, Array]:
+    if not pool:
+        return {}
+    suspects = (samples + 8) // 10
+    ordinary = samples - suspects
+    ranked = (
+        np.argsort(-scores(model._reduced, rows(pool, slice(ordinary, None))).settled) if suspects else []
+    )
+    return rows(pool, [*range(ordinary), *(ordinary + index for index in ranked[:suspects])])
+
+
+def _compare_all(
+    model: Model, chosen: Columns, progress: bool
+) -> tuple[list[Result], list[float], Comparison]:
+    """Only the fields of the worst sample that the reduced model solved are kept."""
+    from rich.console import Console
+    from rich.progress import track
+
+    console = Console(stderr=True)
+    figures, seconds, kept = [], [], list[Comparison]()
+    hidden = not (progress and console.is_terminal)
+    for index in track(
+        range(length(chosen)), "Truth solves", console=console, transient=True, disable=hidden
+    ):
+        try:
+            comparison = _compare(model, row(chosen, index))
+        except ConvergenceError as fault:
+            notify(f"The truth failed at {describe(row(chosen, index))}, which is left out. {fault}")
+            continue
+        figures.append(comparison.figures)
+        seconds.append(comparison.seconds)
+        kept = [max([*kept, comparison], key=lambda c: (not c.figures["failed"], c.figures["error"]))]
+    if not kept:
+        raise ConvergenceError("The truth solver failed at every sample. Try another in [solver].")
+    return figures, seconds, kept[0]
+
+
+def _compare(model: Model, values: Values) -> Comparison:
+    full_order, settings = model.problem._full_order, model._truth_settings
+    started = time.perf_counter()
+    truth = full_order.solve(values, settings)
+    seconds = time.perf_counter() - started
+    exact = {"cost": truth.cost, **truth.outputs}
+    with np.errstate(all="ignore"):
+        batch = model._reduced.evaluate(values, None, False)
+        failed, fields = not np.isfinite(batch.columns["cost"]), model._basis.fields(batch.coordinates())
+        errors = (
+            dict.fromkeys(("state", "control"), math.inf)
+            if failed
+            else full_order.errors(values, truth.fields, fields)
+        )
+        vanishes = bool(batch.control_vanishes())
+    errors = errors | {name: abs(exact[name] - batch.columns[name]) for name in exact}
+    errors = Result({name: _or_infinite(error) for name, error in errors.items()})
+    bounds = Result({name: _or_infinite(batch.columns[f"{name}_bound"]) for name in errors})
+    judged = ["state"] if vanishes else ["state", "control"]
+    floor = max(_ROUNDING, 10 * settings.tolerance)
+    figures = Result(
+        parameters=Result(values),
+        error=max(errors[name] for name in judged),
+        bound=max(bounds[name] for name in judged),
+        errors=errors,
+        bounds=bounds,
+        truth=Result(exact),
+        certified=bool(batch.columns["certified"]),
+        exceeded=[n for n in (*judged, *exact) if errors[n] > bounds[n] + floor * abs(exact.get(n, 1.0))],
+        control_vanishes=vanishes,
+        failed=failed,
+    )
+    return Comparison(figures, truth.fields, fields, seconds)
+
+
+def _summary(figures: list[Result], name: str) -> Result:
+    used = [
+        each for each in figures if not (each["failed"] or (name == "control" and each["control_vanishes"]))
+    ]
+    errors, bounds = (
+        np.array([each[key][name] for each in used] or [np.nan]) for key in ("errors", "bounds")
+    )
+    ratios = bounds[errors > 0] / errors[errors > 0]
+    return Result(
+        max=float(errors.max()),
+        median=float(np.median(errors)),
+        max_bound=float(bounds.max()),
+        effectivity=float(np.median(ratios)) if len(ratios) else math.nan,
+    )
+
+
+def _speed(model: Model, pool: Columns, truth: float) -> dict[str, Any]:
+    batch, values = seconds_per_sample(model, pool), row(pool, 0)
+    single = min(_timed(lambda: model._reduced.evaluate(values, None, False)) for _ in range(5))
+    return {
+        "speedup": truth / batch,
+        "break_even": math.ceil(model.record.seconds / (truth - batch)) if truth > batch else None,
+        "seconds": Result(truth=truth, reduced=batch, reduced_alone=single, build=model.record.seconds),
+    }
+
+
+def _error_columns(figures: Mapping[str, Any]) -> dict[str, float]:
+    kinds = {"error": figures["errors"], "bound": figures["bounds"]}
+    return {f"{name}_{kind}": found[name] for name in figures["errors"] for kind, found in kinds.items()}
+
+
+def _or_infinite(value: float) -> float:
+    return math.inf if math.isnan(value) else float(value)
+
+
+def _timed(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started

@@ -1,0 +1,114 @@
+"""What a validation and a sampling run come to, in plain words."""
+
+import math
+
+from romocp.studies.results import Result
+
+
+def verdict(validation: Result, build_message: str) -> list[str]:
+    """The headline, then the sentences that support it."""
+    sentences = [headline(validation), _accuracy(validation), *_doubts(validation)]
+    if not validation.converged:
+        sentences.append(f"The build reported: {build_message}")
+    return [*sentences, _speed(validation)]
+
+
+def headline(validation: Result) -> str:
+    tolerance = f"tolerance of {short(validation.tolerance)}"
+    if not validation.tolerance_held:
+        return f"The {tolerance} was missed."
+    if validation.converged:
+        return f"The {tolerance} held."
+    return f"The measured errors are within the {tolerance}, but the build could not confirm it everywhere."
+
+
+def caveats(statistics: Result) -> list[str]:
+    """What a reader of sampled statistics must know. Empty if all is well."""
+    found, total = [], f"{statistics.samples:,} samples"
+    if statistics.failed:
+        found.append(f"The reduced model failed on {statistics.failed:,} of {total}, which are left out.")
+    if statistics.above_tolerance:
+        found.append(
+            f"The error {word(statistics.certified)} is above the tolerance of {short(statistics.tolerance)} "
+            f"on {statistics.above_tolerance:,} of {total}."
+        )
+    if statistics.vanishing_controls:
+        found.append(
+            f"The control vanishes on {statistics.vanishing_controls:,} of {total}, "
+            "so its relative error means nothing there."
+        )
+    if not statistics.certified and not statistics.truth_solves:
+        found.append("The reduction error in the intervals is an estimate, not proven for every sample.")
+    return found
+
+
+def margin(indices: Result, parameter: str) -> float:
+    """The wider side of the intervals of a parameter's two Sobol indices."""
+    orders = ("first", "total")
+    return max(
+        abs(end - indices[o][parameter]) for o in orders for end in indices[f"{o}_interval"][parameter]
+    )
+
+
+def word(certified: bool) -> str:
+    return "bound" if certified else "estimate"
+
+
+def short(value: float) -> str:
+    """Two digits, as in 1.5e-4."""
+    if not math.isfinite(value):
+        return "n/a" if math.isnan(value) else "infinite"
+    if value == 0 or 0.01 <= abs(value) < 1e9:
+        rounded = float(f"{value:.2g}")
+        return f"{rounded:,.0f}" if abs(rounded) >= 10 else f"{rounded:g}"
+    mantissa, exponent = f"{value:.1e}".split("e")
+    return f"{mantissa.removesuffix('.0')}e{int(exponent)}"
+
+
+def duration(seconds: float) -> str:
+    scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
+    return f"{short(seconds * scale)} {unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _accuracy(validation: Result) -> str:
+    if validation.failed == validation.samples:
+        return "No error could be measured."
+    return (
+        f"On {counted(validation.samples, 'sample')} checked against the full-order model, the worst relative "
+        f"error in state or control was {short(validation.worst_error)}, and the largest error "
+        f"{word(validation.certified)} was {short(validation.worst_bound)}."
+    )
+
+
+def _doubts(validation: Result) -> list[str]:
+    found, name = [], word(validation.certified)
+    if not validation.certified:
+        found.append("This model's errors are estimated, not proven.")
+    if validation.violations:
+        remedy = " Do not rely on it: check the truth solver's tolerance." * validation.certified
+        found.append(f"An error exceeded its {name} on {counted(validation.violations, 'sample')}.{remedy}")
+    elif validation.failed < validation.samples:
+        found.append(f"No error exceeded its {name}.")
+    if validation.failed:
+        found.append(f"The reduced model found no solution for {counted(validation.failed, 'sample')}.")
+    if validation.truth_failed:
+        found.append(f"The full-order solver failed on {counted(validation.truth_failed, 'further sample')}.")
+    if validation.vanishing_controls:
+        where = counted(validation.vanishing_controls, "sample")
+        found.append(f"The control vanishes on {where}, so only the state is judged there.")
+    return found
+
+
+def _speed(validation: Result) -> str:
+    times = validation.seconds
+    both = f"A sample takes {duration(times.reduced)} in a batch, against {duration(times.truth)} in full"
+    if validation.break_even is None:
+        return f"{both}, so the reduced model saves no time."
+    return (
+        f"{both}: {short(validation.speedup)} times faster. The build took {duration(times.build)} and pays "
+        f"off after {counted(validation.break_even, 'sample')}."
+    )
