@@ -10,7 +10,7 @@ from romocp.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
     from romocp.building import build
-    from romocp.feedback import lqr
+    from romocp.feedback import Feedback, lqr
     from romocp.model import Model, load
     from romocp.problem import Problem
     from romocp.solution import Solution
@@ -26,12 +26,14 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "solution",
     "lqr": "feedback",
+    "Feedback": "feedback",
     "sample": "studies.sampling",
     "validate": "studies.validation",
 }
 
 __all__ = [
     "ConvergenceError",
+    "Feedback",
     "InputError",
     "Model",
     "Problem",

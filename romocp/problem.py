@@ -37,20 +37,45 @@ class Problem:
     @classmethod
     def from_dict(cls, tables: Mapping[str, Any], folder: str | os.PathLike[str] = ".") -> "Problem":
         """Take the tables of a problem file. Paths in them are relative to `folder`."""
-        problem = cls(describe(tables, Inputs(Path(folder).absolute())))
-        problem._full_order  # noqa: B018 (checks the data)
-        return problem
+        return cls._checked(describe(tables, Inputs(Path(folder).absolute())))
 
     @classmethod
-    def from_operators(cls, *arguments: Any, **blocks: Any) -> "Problem":
-        """Take the affine blocks of a stationary problem from another finite element code.
+    def from_operators(
+        cls,
+        *,
+        operator: Any,
+        input: Any,
+        observation: Any,
+        regularization: float | str,
+        control_mass: Any = None,
+        target: Any = None,
+        source: Any = None,
+        dirichlet_nodes: Any = None,
+        dirichlet: Any = None,
+        norm: Any = None,
+        outputs: Mapping[str, Any] | None = None,
+        control_outputs: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        solver: Mapping[str, Any] | None = None,
+        reduction: Mapping[str, Any] | None = None,
+        title: str = "",
+    ) -> "Problem":
+        """Take the blocks of a stationary problem from another finite element code.
 
-        The arguments are those of `romocp.description.operators.describe_operators`.
+        Minimise `(y - target)' observation (y - target) / 2 + regularization u' control_mass u / 2` subject
+        to `operator y = source + input u`, with `y = dirichlet` at `dirichlet_nodes`. Each block is a SciPy
+        or NumPy array, or a list of `(expression, array)` terms. `parameters`, `solver` and `reduction` are
+        the tables of a problem file. docs/matrices.md has the rest.
         """
+        arguments = {key: value for key, value in locals().items() if key != "cls"}
         from romocp.description.operators import describe_operators
 
-        problem = cls(describe_operators(*arguments, **blocks))
-        problem._full_order  # noqa: B018 (checks the data)
+        return cls._checked(describe_operators(arguments))
+
+    @classmethod
+    def _checked(cls, description: Description) -> "Problem":
+        problem = cls(description)
+        problem._full_order  # noqa: B018 (making it checks the data)
         return problem
 
     @property
@@ -61,6 +86,11 @@ class Problem:
     def parameters(self) -> dict[str, Parameter]:
         """By name; each has `distribution`, `low`, `high` and `median`."""
         return {parameter.name: parameter for parameter in self._description.space.parameters}
+
+    @property
+    def captured_variance(self) -> dict[str, float]:
+        """For each random field, the share of its variance that its terms hold."""
+        return self._description.captured_variance
 
     def solve(
         self,

@@ -77,6 +77,7 @@ def _problem_facts(problem: "Problem") -> dict[str, Any]:
         "constants": description.space.constants,
         "outputs": list(description.tables.outputs),
         "unknowns": full_order.unknowns,
+        "captured_variance": problem.captured_variance,
     }
     if full_order.canvas is not None:
         mesh, tables = full_order.canvas.mesh, description.tables

@@ -41,13 +41,14 @@ def command(
     solution = problem.solve(given, solver, tolerance)
     seconds = time.perf_counter() - started
     written = {} if output is None else {"file": solution.write(output)}
+    violation = {} if solution.violation is None else {"violation": solution.violation}
     if as_json:
         names = "parameters", "cost", "outputs", "solver", "iterations", "residual"
-        figures = {name: getattr(solution, name) for name in names}
+        figures = {name: getattr(solution, name) for name in names} | violation
         common.say_json({"title": problem.title, **figures, "seconds": seconds, **written})
         return
     common.say(problem.title or str(source))
     rows = [(name, value, "" if name in given else "(median)") for name, value in solution.parameters.items()]
     effort = f"{solution.solver}, {solution.iterations} iterations, residual {solution.residual:.1e}"
-    results = [("cost", solution.cost), *solution.outputs.items(), ("solver", f"{effort}, {seconds:.3g} s")]
-    common.say_table([*rows, *results, *written.items()], "  ")
+    results = [("cost", solution.cost), *solution.outputs.items(), *violation.items()]
+    common.say_table([*rows, *results, ("solver", f"{effort}, {seconds:.3g} s"), *written.items()], "  ")

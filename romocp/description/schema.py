@@ -113,6 +113,7 @@ class FieldTable(Table):
     sigma: Formula = 1.0
     terms: Annotated[Count, Field(le=limits.PARAMETERS)] | None = None
     smoothness: Positive = 1.5
+    distribution: Annotated[Literal["normal", "uniform"], _keyword] = "normal"
 
 
 class EquationTable(Table):
@@ -136,7 +137,7 @@ class ControlTable(Table):
     region: str = "domain"
     space: Annotated[Literal["nodal", "cellwise"], _keyword] = "nodal"
     actuators: Annotated[list[Formulas], Field(min_length=1)] | None = None
-    bounds: Formulas2 | None = None
+    bounds: Annotated[list[Formulas], AfterValidator(_pair)] | None = None
 
 
 class ObjectiveTable(Table):
@@ -144,6 +145,7 @@ class ObjectiveTable(Table):
     regularization: Formula
     region: str = "domain"
     state_bounds: Formulas2 | None = None
+    state_penalty: Positive | None = None
     final_target: Formulas = None
     final_weight: Formula = None
     weight: Formula = 1.0
@@ -206,6 +208,7 @@ class LqrTable(Table):
     output_weight: Formulas = 1.0
     input_weight: Formulas = 1.0
     final_weight: Formulas = 0.0
+    initial: Any = 1.0
 
 
 class Tables(Table):

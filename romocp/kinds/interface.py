@@ -23,6 +23,8 @@ class Truth:
     solver: str
     iterations: int
     residual: float
+    violation: float | None = None
+    """How far the state passes its limits at a node, if it has any."""
 
 
 class FullOrder(Protocol):

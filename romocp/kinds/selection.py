@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 
+from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.errors import InputError
 from romocp.kinds.interface import FullOrder
@@ -18,6 +19,8 @@ def full_order(description: Description) -> FullOrder:
 
 def _module(description: Description) -> tuple[str, str]:
     tables = description.tables
+    if tables.objective is not None and tables.objective.state_bounds is None:
+        refuse(tables.objective, ["state_penalty"], "[objective]", "it needs state_bounds. Remove it.")
     if tables.operators is not None:
         return "operators", "[operators]"
     if tables.lqr is not None or tables.system is not None:

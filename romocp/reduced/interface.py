@@ -27,6 +27,8 @@ class Batch:
     control_vanishes: Callable[[], Batched] = lambda: False
     """Whether the control is so near zero that its relative error means nothing."""
     iterations: Batched = 0
+    violation: Callable[[], Batched] | None = None
+    """How far the state passes its limits at a node, if it has any."""
 
 
 class Reduced(Protocol):

@@ -30,6 +30,10 @@ class Constants(NamedTuple):
     """Squared L2 norms on a moved domain are at least this times those at the median,"""
     growth: Batched
     """and at most this."""
+    resolvent: Batched = np.inf
+    """Where `Stability.is_complex`: |(A + iS)^-1 r|_X <= this times |r|_X',"""
+    matched_gain: Batched = np.inf
+    """and |(A + iS)^-1 r|_S^2 <= this times |r|_X'^2."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,8 @@ class Stability:
     shrinkage: tuple[Cloud, ...]
     growth: tuple[Cloud, ...]
     provable: bool
+    is_complex: bool = False
+    """Whether A is symmetric and S exact, so that the optimality system is A + iS."""
 
     @property
     def clouds(self) -> tuple[Cloud, ...]:
@@ -100,6 +106,12 @@ class Stability:
         level = sound = lowest(self.diffusion)
         for ratio, share in parts:
             sound = sound - most(level - ratio, 0.0) * share
+        sharper: tuple[Batched, ...] = ()
+        if self.is_complex:
+            floor = most(reduce(least, [ratio for ratio, _ in parts[:-1]], level), 1e-100)
+            kept = most(1 - loss / least(floor, strength), 1e-100)
+            resolvent = (1 / (floor * floor) + 1 / (strength * strength)) ** 0.5 / kept
+            sharper = resolvent, (resolvent + 1 / (strength * kept)) / 2
         if len(parts) > 1:
             sound = most(sound, reduce(least, [ratio for ratio, _ in parts], level))
         if matching and matching.deviation:
@@ -123,4 +135,5 @@ class Stability:
             proven if self.provable else proven & False,
             shrinkage,
             growth,
+            *sharper,
         )

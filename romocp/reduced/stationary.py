@@ -14,16 +14,18 @@ import numpy as np
 from romocp.arrays import Array, Batched
 from romocp.kernel.norms import ProductNorm
 from romocp.kernel.saddle import SaddleSystem
+from romocp.reduced import error_bounds
 from romocp.reduced.actuators import ActuatorSystem, Condensed
+from romocp.reduced.error_bounds import Errors, Residuals
 from romocp.reduced.interface import Batch, LinearBasis
 from romocp.reduced.perturbation import Effects, Perturbation, Sizes
+from romocp.reduced.smoothing import Smoothing
 from romocp.reduced.stability import Constants, Stability
 from romocp.reduced.weights import Functionals, Products, Weights, bound_columns, least, length, most
 
 Basis = LinearBasis
 
 _TINY = 1e-300
-_ROOT2 = 2**0.5
 
 
 class Magnitudes(NamedTuple):
@@ -37,17 +39,6 @@ class Magnitudes(NamedTuple):
     state_by_control: Batched
     lifting: Batched
     """The energy norm of the Dirichlet lifting."""
-
-
-class Errors(NamedTuple):
-    energy: Batched
-    """sqrt(|e_y|_M^2 + beta |e_u|_Q^2)."""
-    state: Batched
-    """|e_y|_X."""
-    adjoint: Batched
-    """|e_p|_X."""
-    control: Batched
-    """|e_u|_Q."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +66,7 @@ class Reduced:
     noise: Array
     """The truth's own rounding, as measured at the snapshots: relative, in state, control and cost."""
     coordinates: dict[str, Products]
+    smoothing: Smoothing | None = None
 
     def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
         with np.errstate(all="ignore"):
@@ -87,8 +79,18 @@ class Reduced:
                 weights, self.system.complete(weights, condensed, control, fast), condensed, fast
             )
 
-    def assess(self, weights: Array, x: Array, condensed: Condensed | None, fast: bool) -> Batch:
-        """Cost, outputs and bounds of the reduced solution x."""
+    def assess(
+        self,
+        weights: Array,
+        x: Array,
+        condensed: Condensed | None,
+        fast: bool,
+        nonlinear: tuple[Batched, Batched, Batched] | None = None,
+    ) -> Batch:
+        """Cost, outputs and bounds of the reduced solution x.
+
+        A nonlinear equation gives its own norms of the two residuals, and a term to add to the cost.
+        """
         size, beta, absolute = self.size, weights[self.regularization], abs(weights)
         *limits, input_norm = self.limits @ absolute
         slack = Magnitudes(*limits)
@@ -101,35 +103,58 @@ class Reduced:
             extra = self.perturbation.at(self.weights, weights, sizes)
         constants = self.stability.at(self.weights, weights, input_norm, beta, extra.operator)
 
+        norms = nonlinear or (
+            self.adjoint_residual.at(weights, x, fast),
+            self.state_residual.at(weights, x, fast),
+            0.0,
+        )
         unseen = slack.adjoint_load + slack.adjoint_by_state * state + slack.adjoint_by_adjoint * adjoint
-        first = self.adjoint_residual.at(weights, x, fast) + unseen
-        second = self.state_residual.at(weights, x, fast) + slack.state_load + slack.state_by_state * state
+        first, second = norms[0] + unseen, norms[1] + slack.state_load + slack.state_by_state * state
         second += slack.state_by_control * (adjoint if condensed is None else control)
-        third = extra.control_residual
         if self.perturbation:
             first, second = first + extra.adjoint_residual, second + extra.state_residual
-        if isinstance(self.system, ActuatorSystem) and condensed is not None:
-            third = third + length(beta * x[2 * size :] - self.system.pull(weights, x[size : 2 * size]))
-            smallest, residual, reach = self.system.convexity(weights, condensed, fast)
-            residual += (slack.state_by_state + extra.operator) * reach + slack.state_by_control
-            residual += extra.control_residual / (adjoint + _TINY)
-            gradient = third + reach * (unseen + extra.adjoint_residual)
-            errors = _actuator_errors(constants, beta, first, second, gradient, smallest, residual)
-            errors = Errors(*map(least, errors, self.errors(constants, beta, first, second, third)))
-        else:
-            errors = self.errors(constants, beta, first, second, third)
+        effects = constants.control_gain * first, constants.observation_gain * second
+        if self.smoothing and not nonlinear:
+            effects = self.smoothing.effects(weights, x, constants, beta, norms[:2], effects)
+        residuals = Residuals(first, second, extra.control_residual, *effects)
 
         terms = self.functionals.terms(weights, x)
         cost, *integrals = self.functionals.sums @ terms
-        cost_error = (first * errors.state + second * errors.adjoint) / 2
-        cost_error += self.noise[2] * (self.functionals.sums[0] @ abs(terms))
+        cost_error, order = self.noise[2] * (self.functionals.sums[0] @ abs(terms)), 0.5
+        if nonlinear:
+            cost = cost + nonlinear[2]
+        if isinstance(self.system, ActuatorSystem) and condensed is not None:
+            slope = beta * x[2 * size :] - self.system.pull(weights, x[size : 2 * size])
+            held = condensed.held(x[2 * size :], slope)
+            residuals = residuals._replace(control=residuals.control + length(slope - held))
+            if condensed.bounds is not None:
+                work = held * x[2 * size :]
+                cost, cost_error, order = (
+                    cost + work.sum(axis=0) / 2,
+                    cost_error + 1e-14 * abs(work).sum(axis=0),
+                    1.0,
+                )
+            smallest, residual, reach = self.system.convexity(weights, condensed, fast)
+            residual += (slack.state_by_state + extra.operator) * reach + slack.state_by_control
+            residual += extra.control_residual / (adjoint + _TINY)
+            gradient = residuals.control + reach * (unseen + extra.adjoint_residual)
+            errors = error_bounds.convex(
+                constants, beta, residuals._replace(control=gradient), smallest, residual
+            )
+            errors = errors.or_less(error_bounds.general(constants, None, beta, residuals))
+        else:
+            errors = error_bounds.general(constants, self.stability.matching, beta, residuals)
+            if self.stability.is_complex:
+                errors = errors.or_less(error_bounds.complex_symmetric(constants, beta, residuals))
+
+        cost_error += order * (first * errors.state + second * errors.adjoint)
         state_error = self.stability.state_norm * constants.growth**0.5 * errors.state
         if self.observes_all:
             state_error = least(state_error, errors.energy)
         if self.perturbation or condensed is not None:
             state_error += extra.state
             cost_error += extra.cost + extra.adjoint_residual * whole_state + extra.state_residual * adjoint
-            cost_error += third * (control + errors.control)
+            cost_error += 2 * order * residuals.control * (control + errors.control)
 
         shrinkage = constants.shrinkage**0.5
         state_norm = self.state_norm.at(weights, x, fast) * shrinkage
@@ -160,42 +185,11 @@ class Reduced:
         self, constants: Constants, beta: Batched, first: Batched, second: Batched, third: Batched
     ) -> Errors:
         """From the dual norms of the residuals in the adjoint's, the state's and the control's equation."""
-        alpha, observation_gain, control_gain = constants[:3]
-        matching, root = self.stability.matching, beta**0.5
-        a, b = control_gain * first, observation_gain * second
-        if matching and not matching.exact:
-            energy = _ROOT2 * (a + b)
-        else:
-            energy = (a * a + b * b) ** 0.5 * (_ROOT2 if matching else 1.0)
-        if self.perturbation or isinstance(self.system, ActuatorSystem):
-            energy += third / root
-        coupled = _ROOT2 * energy if matching else energy
-        return Errors(
-            energy,
-            second / alpha + control_gain * coupled,
-            first / alpha + observation_gain * coupled,
-            energy / root,
+        effects = constants.control_gain * first, constants.observation_gain * second
+        return error_bounds.general(
+            constants, self.stability.matching, beta, Residuals(first, second, third, *effects)
         )
 
     @cached_property
     def limits(self) -> Array:
         return np.vstack([self.magnitudes, self.stability.input_norms])
-
-
-def _actuator_errors(
-    constants: Constants,
-    beta: Batched,
-    first: Batched,
-    second: Batched,
-    gradient: Batched,
-    smallest: Batched,
-    residual: Batched,
-) -> Errors:
-    """The bound from the cost's true convexity, which the responses show up to their own error."""
-    alpha, observation_gain, control_gain = constants[:3]
-    convexity = (beta + most(smallest - observation_gain * residual, 0.0) ** 2) ** 0.5
-    drift = observation_gain * second
-    scaled = (residual / alpha * first + gradient) / convexity + drift
-    control, energy = scaled / convexity, scaled + drift
-    state = second / alpha + control_gain * beta**0.5 * control
-    return Errors(energy, state, first / alpha + observation_gain * energy, control)

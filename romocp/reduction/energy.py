@@ -1,7 +1,9 @@
 """The energy norm of an affine system, and the constants that the error bound takes from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +19,8 @@ from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE
 from romocp.reduced.stability import Matching, Stability
 from romocp.reduction.expansions import WeightTable
+from romocp.reduction.orthonormal import Coordinates, Orthonormal
+from romocp.reduction.sketch import Sketch
 from romocp.truth.positive import Solve, positive_solver
 from romocp.truth.spectrum import eigenvalue_range, largest_eigenvalue
 
@@ -51,7 +55,23 @@ class Energy:
     def share(self, matrix: Sparse) -> float:
         """A semidefinite matrix on all nodes is at most this times X."""
         restricted = self.restrict(matrix)
-        return largest_eigenvalue(restricted, self.matrix, self.solve) if restricted.count_nonzero() else 0.0
+        return self.largest(restricted) if restricted.count_nonzero() else 0.0
+
+    def largest(self, operator: Any) -> float:
+        """The same for a matrix or linear operator on the free nodes."""
+        return largest_eigenvalue(operator, self.matrix, self.solve)
+
+    def range(self, operator: Any, floor: float = 0.0) -> tuple[float, float]:
+        """A symmetric one lies between these multiples of X."""
+        return eigenvalue_range(operator, self.matrix, self.solve, floor)
+
+    def basis(self) -> Orthonormal:
+        """An empty basis for snapshots."""
+        return Orthonormal(AccurateProduct(self.matrix).__matmul__, len(self.free), drop=1e-11)
+
+    def duals(self, sketched: bool) -> Coordinates:
+        """Gives functionals coordinates whose length is their dual norm, or an estimate if `sketched`."""
+        return Sketch(self.matrix) if sketched else Orthonormal(self.solve, len(self.free))
 
     def dual_norms(self, rows: Sparse) -> Array:
         """Of functionals on all nodes."""
@@ -68,10 +88,13 @@ class Energy:
         return extended
 
 
+EnergyOf = Callable[[Sparse, Indices], Energy]
+
+
 class Coercivity:
     """X is the sum of the operator's definite parts and the matching term S, at the median parameter."""
 
-    def __init__(self, system: AffineControl, median: Values) -> None:
+    def __init__(self, system: AffineControl, median: Values, energy_of: EnergyOf = Energy) -> None:
         self._system, blocks, layout = system, system.blocks, system.layout
         self._beta = float(blocks.regularization.at(median) / blocks.weight.at(median))
         self._observation = blocks.observation.at(median)
@@ -79,13 +102,13 @@ class Coercivity:
         self.control_mass = blocks.control_mass.at(median)
         self.solve_control_mass = positive_solver(self.control_mass)
         first, *rest = (part.matrix for part in system.parts if part.definite)
-        own = Energy(sum(rest, first), layout.free)
+        own = energy_of(sum(rest, first), layout.free)
         self.floats = own.is_singular
         """Whether the operator alone is singular, as for pure Neumann conditions."""
         self.energy, self._matching, self._deviation = own, None, 0.0
         if layout.overlap is not None:
             self._matching = layout.overlap.matrix / self._beta**0.5
-            self.energy = Energy(own.whole + self._matching, layout.free)
+            self.energy = energy_of(own.whole + self._matching, layout.free)
         if self.energy.is_singular:
             self._match_the_mean(own)
 
@@ -160,7 +183,7 @@ class Coercivity:
             return restricted @ self.solve_control_mass(restricted.T @ vectors)
 
         operator = LinearOperator(self.energy.matrix.shape, coupling, matmat=coupling, dtype=float)
-        return largest_eigenvalue(operator, self.energy.matrix, self.energy.solve) ** 0.5
+        return self.energy.largest(operator) ** 0.5
 
     def _spectral_cloud(self, terms: AffineSum) -> Cloud:
         """The range of each term's symmetric part relative to X."""
@@ -168,7 +191,7 @@ class Coercivity:
         for _, block in terms:
             symmetric = energy.restrict(block + block.T) / 2
             skew = abs(symmetric).max() <= 1e-14 * abs(block).max()  # convection in a closed domain
-            ranges.append((0.0, 0.0) if skew else eigenvalue_range(symmetric, energy.matrix, energy.solve))
+            ranges.append((0.0, 0.0) if skew else energy.range(symmetric))
         low, high = np.array(ranges).T
         return Cloud(terms.weights, ((low + high) / 2)[None, None], ((high - low) / 2)[None])
 
@@ -195,9 +218,7 @@ class Coercivity:
                 return level * (mean @ vectors - tied / (2 * strength**2 + 1e-300))
 
             operator = LinearOperator(mean.shape, difference, matmat=difference, dtype=float)
-            self._deviation = max(
-                eigenvalue_range(operator, self.energy.matrix, self.energy.solve, 1.0)[1], 1e-9
-            )
+            self._deviation = max(self.energy.range(operator, 1.0)[1], 1e-9)
             if self._deviation <= _DEVIATION or not strength:
                 return
             level *= min((_DEVIATION / self._deviation) ** 2, 0.3)

@@ -1,10 +1,16 @@
 """A growing orthonormal basis, and the coordinates in it of every vector it has seen."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from romocp.arrays import Array
+
+
+class Coordinates(Protocol):
+    def add(self, columns: Array) -> tuple[Array, Array]:
+        """The coordinates of the columns, and the norm of what they miss of each."""
 
 
 class Orthonormal:
@@ -23,6 +29,11 @@ class Orthonormal:
     def vectors(self) -> Array:
         """Dimension x size."""
         return self._vectors[: self.size].T
+
+    @property
+    def images(self) -> Array:
+        """The metric applied to `vectors`."""
+        return self._images[: self.size].T
 
     def add(self, columns: Array, room: int | None = None) -> tuple[Array, Array]:
         """The coordinates of the columns, and the norm of what was dropped from each as dependent."""

@@ -13,23 +13,26 @@ from romocp.expressions.tree import ONE, Expression
 from romocp.kernel.saddle import SaddleSystem
 from romocp.kernel.square import SquareSystem
 from romocp.reduced.actuators import ActuatorSystem
+from romocp.reduced.smoothing import Smoothing
 from romocp.reduced.stationary import Reduced
 from romocp.reduced.weights import Functionals, Products
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.energy import Coercivity, Energy
 from romocp.reduction.expansions import Expansion, WeightTable
 from romocp.reduction.lifting import Lifted, lifted
 from romocp.reduction.orthonormal import Orthonormal
 from romocp.reduction.sensitivity import perturbation_of
-from romocp.reduction.sketch import Sketch
+from romocp.reduction.smoothing import smoother_of
 
 FEW_ACTUATORS = 16
 _MOST_EXACT_TERMS = 12
 
 
 class Projection:
-    """The reduced blocks, and the expansions of the residuals and norms, kept up to date as vectors arrive."""
+    """The reduced blocks, and the expansions of residuals and norms, kept up to date as vectors arrive."""
 
-    def __init__(self, system: AffineControl, coercivity: Coercivity, median: Values) -> None:
+    def __init__(
+        self, system: AffineControl, coercivity: Coercivity, median: Values, sharpen: bool = False
+    ) -> None:
         self.system, self._coercivity = system, coercivity
         blocks, layout, energy = system.blocks, system.layout, coercivity.energy
         free = layout.free
@@ -55,6 +58,13 @@ class Projection:
             )
             for weight, block in blocks.operator.map(energy.restrict)
         ]
+        self._is_complex = (
+            sharpen
+            and self._matched
+            and not system.remainders
+            and system.indefinite is None
+            and all(backward is None for *_, backward in self._operator)
+        )
         self._output_norms = (
             blocks.state_outputs.map(energy.dual_norms),
             blocks.control_outputs.map(self._control_dual_norms),
@@ -62,7 +72,11 @@ class Projection:
         self._lifting_norms = self._lifted.lifting.map(self._lifting_norm)
 
         wide = bool(system.remainders) and len(self._operator) > _MOST_EXACT_TERMS
-        self._dual = Sketch(energy.matrix) if wide else Orthonormal(energy.solve, len(free))
+        self._dual = energy.duals(wide)
+        self._smoother = None
+        if sharpen and type(energy) is Energy and not wide:
+            norms = 0.0 if self.condensed else self._input_norms.at(median), self._stability.observation_norm
+            self._smoother = smoother_of(system, coercivity, median, self._beta, norms)
         self._states = Orthonormal(layout.norm.__matmul__, layout.norm.shape[0], 1e-14)
         self._controls = Orthonormal(
             coercivity.control_mass.__matmul__, coercivity.control_mass.shape[0], 1e-14
@@ -158,6 +172,7 @@ class Projection:
             "state_norm": self._state.norm(table, offsets),
             "control_norm": self._control.norm(table, offsets),
             "coordinates": self._coordinates(),
+            "smoothing": self._smoothing(offsets),
         }
         count = len(self.system.layout.outputs)
         limits = table.dense(
@@ -181,7 +196,7 @@ class Projection:
             size=size,
             outputs=self.system.layout.outputs,
             magnitudes=limits[:7],
-            stability=replace(self._stability, input_norms=limits[7]),
+            stability=replace(self._stability, input_norms=limits[7], is_complex=self._is_complex),
             output_norms=limits[8:].reshape(2, count, limits.shape[1]),
             observes_all=self.system.layout.observes_all,
             perturbation=self._perturbation,
@@ -217,6 +232,13 @@ class Projection:
             for weight, block in self._input:
                 self._state_residual.add(weight, "control", 0, self._dual.add(block.toarray()))
 
+    def _smoothing(self, offsets: dict[str | None, int]) -> Smoothing | None:
+        if self._smoother is None or not isinstance(self._dual, Orthonormal):
+            return None
+        self._smoother.extend(self._dual.images)
+        residuals = [r.products(self._table, offsets) for r in (self._adjoint_residual, self._state_residual)]
+        return self._smoother.smoothing(self._table, residuals)
+
     def _grow(self, name: str, weight: Expression, image: Array, transposed: Array) -> None:
         """Border a reduced block, given its matrix and its transpose times the new vectors."""
         size = self._vectors.shape[1]
@@ -241,7 +263,10 @@ class Projection:
             lambda load: np.pad(load[:, None], ((0, 0), (inputs.blocks[0].shape[1] - 1, 0)))
         )
         residual = self._state_residual.norm(self._table, {"state": 0, "control": size})
-        return ActuatorSystem(SquareSystem(operator, terms(loads)), observation, terms(target), residual)
+        bounds = getattr(self.system, "control_bounds", None) and terms(self.system.control_bounds)
+        return ActuatorSystem(
+            SquareSystem(operator, terms(loads)), observation, terms(target), residual, bounds or None
+        )
 
     def _functionals(self, target: AffineSum, source: AffineSum) -> Functionals:
         """At the reduced optimum the cost is its constant part less (target'y + source'p) / 2."""

@@ -8,22 +8,19 @@ from typing import Any, Protocol
 import numpy as np
 
 from romocp.affine.control import AffineControl
-from romocp.affine.products import AccurateProduct
 from romocp.arrays import Array
 from romocp.description.description import Description
 from romocp.description.parameters import Values
 from romocp.meshes.canvas import Canvas
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.stationary import Reduced
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.energy import Coercivity, Energy, EnergyOf
 from romocp.reduction.interface import Snapshot
-from romocp.reduction.orthonormal import Orthonormal
 from romocp.reduction.projection import Projection
+from romocp.reduction.tightening import Tightening
 from romocp.truth.positive import diagonal_lu, positive_solver
 from romocp.truth.solvers import Settings, solve
 from romocp.truth.system import OptimalitySystem, Optimum
-
-_FINEST_INTERPOLATION = 1e-13
 
 
 class Source(Protocol):
@@ -72,19 +69,21 @@ class TruthSnapshots:
 
 class StationaryReductor:
     def __init__(
-        self, source: Source, description: Description, settings: Settings, snapshots: Snapshots | None = None
+        self,
+        source: Source,
+        description: Description,
+        settings: Settings,
+        snapshots: Snapshots | None = None,
+        energy_of: EnergyOf = Energy,
     ) -> None:
         self._source, self._snapshots = source, snapshots or TruthSnapshots(source, settings)
-        self._median, self._table = description.space.median, description.tables.reduction
-        self._accuracy = float(np.clip(1e-4 * self._table.tolerance, _FINEST_INTERPOLATION, 1e-4))
-        system = source.affine(self._accuracy)
-        self._coercivity = Coercivity(system, self._median)
-        self._projection = Projection(system, self._coercivity, self._median)
-        energy = self._coercivity.energy.matrix
-        self._basis = Orthonormal(AccurateProduct(energy).__matmul__, energy.shape[0], drop=1e-11)
+        self._median, self._tightening = description.space.median, Tightening(description.tables.reduction)
+        system = source.affine(self._tightening.accuracy)
+        self._coercivity = Coercivity(system, self._median, energy_of)
+        self._projection = Projection(system, self._coercivity, self._median, sharpen=True)
+        self._basis = self._coercivity.energy.basis()
         self._noise = np.array([1e-13, 1e-13, 1e-14])
         self._reduced: Reduced | None = None
-        self._interpolation_limits = False
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
         start = self._optimum(values) if self._basis.size else None
@@ -105,19 +104,12 @@ class StationaryReductor:
             self._measure_noise(values, Optimum(snapshot["state"], snapshot["adjoint"], snapshot["control"]))
 
     def tighten(self, values: Values) -> bool:
-        reduced = self.reduced()
-        if reduced.perturbation is None or self._interpolation_limits:
+        reduced, remainders = self.reduced(), self._projection.system.remainders
+        if not self._tightening.tighten(remainders, reduced, replace(reduced, perturbation=None), values):
             return False
-        whole, rest = (_worst_bound(r, values) for r in (reduced, replace(reduced, perturbation=None)))
-        excess = (whole - rest) / self._table.tolerance
-        if not (excess > 0.2 and rest < max(whole / 2, self._table.tolerance)):
-            return False
-        counts = [len(error.weights) - len(error.checks) for error in reduced.perturbation.errors]
-        if self._accuracy <= _FINEST_INTERPOLATION or max(counts) >= self._table.interpolation_terms:
-            self._interpolation_limits = True
-            return False
-        self._accuracy = max(self._accuracy / (50 * excess), _FINEST_INTERPOLATION)
-        self._projection = Projection(self._source.affine(self._accuracy), self._coercivity, self._median)
+        self._projection = Projection(
+            self._source.affine(self._tightening.accuracy), self._coercivity, self._median, sharpen=True
+        )
         self._projection.extend(self._basis.vectors)
         self._reduced = None
         return True
@@ -137,15 +129,7 @@ class StationaryReductor:
         return {"affine": self._projection.system, **self._snapshots.records}
 
     def limitation(self) -> str | None:
-        if self._interpolation_limits:
-            places = ", ".join(
-                dict.fromkeys(remainder.place for remainder in self._projection.system.remainders)
-            )
-            return (
-                f"The interpolation of {places} limits the accuracy. Raise [reduction] interpolation_terms "
-                f"(now {self._table.interpolation_terms}), or make the dependence on the parameters smoother."
-            )
-        return self._snapshots.limitation
+        return self._tightening.limitation or self._snapshots.limitation
 
     def _optimum(self, values: Values) -> Optimum | None:
         """The reduced solution, in the truth's unknowns."""
@@ -197,11 +181,6 @@ class StationaryReductor:
         if excess.any():
             self._noise = self._noise + excess
             self._reduced = replace(reduced, noise=self._noise)
-
-
-def _worst_bound(reduced: Reduced, values: Values) -> float:
-    columns = reduced.evaluate(values, None, False).columns
-    return float(max(columns["state_bound"], columns["control_bound"]))
 
 
 def _snapshot(task: Callable[[], Optimum], responding: OptimalitySystem | None) -> Snapshot:
