@@ -57,6 +57,13 @@ class Solution:
         return self.fields["control"]
 
     @property
+    def gain(self) -> Array:
+        """Of a problem with [lqr]: K at time 0, inputs x states."""
+        if "gain" not in self.fields:
+            raise AttributeError("Only a problem with an [lqr] table has a gain.")
+        return self.fields["gain"].T
+
+    @property
     def points(self) -> Array:
         """Nodes x dimension, where the domain is for these parameters."""
         return self.fields["points"] if "points" in self.fields else self._canvas.mesh.points

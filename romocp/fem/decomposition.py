@@ -10,18 +10,22 @@ from romocp.affine.clouds import Cloud, cover
 from romocp.affine.control import AffineControl, ControlBlocks, Part
 from romocp.affine.remainders import InterpolationError, Remainder
 from romocp.affine.sums import AffineSum
+from romocp.affine.transient import at_step
 from romocp.arrays import Array
 from romocp.description.designs import training_set
 from romocp.description.parameters import length
 from romocp.errors import InputError
 from romocp.expressions.program import Program
 from romocp.expressions.separation import Term, separate
-from romocp.expressions.tree import ONE, Expression
+from romocp.expressions.tree import ONE, Expression, substitute
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form
 from romocp.fem.interpolation import interpolate
+from romocp.fem.quadrature import Shapes
 from romocp.fem.scalar import ScalarProblem, Sum
+from romocp.fem.transient import times_of
 
+_MOST_STEPPED_MATRICES = 24
 _OFF_DIAGONAL = {2: [(0, 1)], 3: [(0, 1), (0, 2), (1, 2)]}
 
 
@@ -44,12 +48,28 @@ class Decomposer:
         if key not in self._separated:
             space = self.domain.variables(form.coefficient, form.support)
             terms = separate(form.coefficient, self.domain.space.names, space, limits.AFFINE_TERMS)
+            if terms is None and "t" in form.coefficient.names:
+                terms = self._step_by_step(form, space)
             if terms is None:
                 found = interpolate(self.domain, form, self.accuracy, self.most_terms)
                 self._separated[key] = Separated(found.terms, found.error)
             else:
                 self._separated[key] = Separated(terms)
         return self._separated[key]
+
+    def _step_by_step(self, form: Form, space: dict[str, Array]) -> list[Term] | None:
+        """Exact terms for each time step, as for a moving source, if they are not too many."""
+        times, terms = times_of(self.domain.description), []
+        square = form.trial is not None and form.trial is form.test
+        most = (
+            _MOST_STEPPED_MATRICES if square else min(limits.AFFINE_TERMS, 5e7 / np.prod(form.support.shape))
+        )
+        for index, time in enumerate(times):
+            found = separate(substitute(form.coefficient, {"t": time}), self.domain.space.names, space)
+            if found is None or len(terms) + len(found) * (len(times) - index) > most:
+                return None
+            terms += [(at_step(times, index) * weight, values) for weight, values in found]
+        return terms
 
     def terms(self, form: Form) -> list[tuple[Expression, Any]]:
         return [(weight, form.integrate(values)) for weight, values in self.separated(form).terms]
@@ -73,13 +93,17 @@ class Decomposer:
                     trial=shapes,
                     derivatives=tuple((p[side],) * 2 for p in form.derivatives),
                 ).integrate(scale)
-                if shapes is form.support.nodal
+                if self.is_state(form, shapes)
                 else None
                 for side, shapes in enumerate((form.test, form.trial))
             )
             volume = Form(form.place, form.support, ONE).integrate(scale)
             found.append(Remainder(name, form.place, error, test, trial, volume))
         return found
+
+    def is_state(self, form: Form, shapes: Shapes | None) -> bool:
+        """Whether these are the functions of the state's space."""
+        return shapes is form.support.nodal
 
     def diffusion_part(self, forms: list[Form]) -> Part:
         """The smallest eigenvalue of the diffusion tensor, relative to the tensor at the median."""
@@ -144,6 +168,13 @@ class Decomposer:
         return cover(ratios.weights, np.stack(ratios.blocks, axis=-1), samples, rotate=interpolated)
 
 
+def operator_parts(forms: list[Form], decomposer: Decomposer) -> tuple[Part, ...]:
+    """The diffusion, then the reaction and Robin terms."""
+    plain = [form for form in forms if type(form) is Form]
+    masses = (part for form in plain if form.order == 0 for part in decomposer.mass_parts(form))
+    return decomposer.diffusion_part([form for form in plain if form.order == 2]), *masses
+
+
 def affine_control(problem: ScalarProblem, decomposer: Decomposer) -> AffineControl:
     """The affine system of a scalar problem."""
     if not problem.has_fixed_response:
@@ -153,8 +184,6 @@ def affine_control(problem: ScalarProblem, decomposer: Decomposer) -> AffineCont
         )
     sums = problem.sums
     plain = [form for form in sums.operator.forms if type(form) is Form]  # stabilisation is semidefinite
-    parts = [decomposer.diffusion_part([form for form in plain if form.order == 2])]
-    parts += [part for form in plain if form.order == 0 for part in decomposer.mass_parts(form)]
     convection = [term for form in plain if form.order == 1 for term in decomposer.terms(form)]
     blocks: ControlBlocks[AffineSum] = sums.map(decomposer.affine)
     supports = dict.fromkeys([problem.domain.cells, problem.observed, problem.controls.support])
@@ -164,7 +193,7 @@ def affine_control(problem: ScalarProblem, decomposer: Decomposer) -> AffineCont
     return AffineControl(
         blocks=blocks,
         layout=problem.layout,
-        parts=tuple(parts),
+        parts=operator_parts(plain, decomposer),
         indefinite=AffineSum.of(convection) if convection else None,
         remainders=tuple(
             r for f in fields(sums) for r in decomposer.remainders(f.name, getattr(sums, f.name))

@@ -35,7 +35,42 @@ class Sum:
     weight: Expression = ONE
 
 
-class ScalarProblem:
+class Assembler:
+    """Forms at one parameter, with the exact coefficients. `requirements` may grow."""
+
+    def __init__(self, domain: Domain, requirements: list[Requirement]) -> None:
+        self.domain, self.requirements = domain, requirements
+        self._constant: dict[Any, Any] = {}
+
+    def check(self, values: Values) -> None:
+        """Check the data for values outside the parameters' ranges. Those inside were checked before."""
+        if any(not p.low <= values[p.name] <= p.high for p in self.domain.description.space.parameters):
+            for requirement in self.requirements:
+                requirement.check(self.domain, values)
+
+    def total(self, block: Sum, values: Values) -> Any:
+        result = float(self.domain.evaluate(block.weight, self.domain.cells, values)) * block.fixed
+        for index, form in enumerate(block.forms):
+            term = self.assemble(form, values)
+            result = term if index == 0 and getattr(result, "nnz", None) == 0 else result + term
+        return result
+
+    def assemble(self, form: Form, values: Values) -> Any:
+        """A form on the unmoved mesh. Mass matrices and others without parameters are assembled once."""
+        key = (type(form), form.support, form.coefficient, form.test, form.trial, form.derivatives)
+        if key in self._constant:
+            return self._constant[key]
+        coefficient = self.domain.evaluate(form.coefficient, form.support, values)
+        if not np.isfinite(coefficient).all() or (form.order == 2 and np.min(coefficient) <= 0):
+            for requirement in self.requirements:  # the search of the whole range can miss a narrow fault
+                requirement.check(self.domain, values)
+        result = form.integrate(coefficient)
+        if form.coefficient.names.isdisjoint(values):
+            self._constant[key] = result
+        return result
+
+
+class ScalarProblem(Assembler):
     """The forms of a description. Making one checks the data over the whole parameter range."""
 
     def __init__(self, description: Description) -> None:
@@ -43,7 +78,8 @@ class ScalarProblem:
         if tables.objective is None:
             raise InputError("The table [objective] is missing. Add one with target and regularization.")
         refuse(tables.equation, ["viscosity", "coupling"], "[equation]", "it needs another kind of equation.")
-        self.domain = domain = Domain(description)
+        domain = Domain(description)
+        super().__init__(domain, [])
         self.motion = motion_of(domain)
         self.controls = controls_of(domain)
         self.observed = domain.region(tables.objective.region, "[objective] region")
@@ -75,39 +111,11 @@ class ScalarProblem:
                 if form.order < 2 and form.test is not None and form.coefficient is not ONE:
                     self.requirements.append(Requirement(form.place, form.coefficient, form.support))
                     self.requirements[-1].check(domain)
-        self._constant: dict[Any, Any] = {}
 
     def blocks_at(self, values: Values) -> ControlBlocks[Any]:
         """The exact blocks."""
         self.check(values)
         return self.sums.map(lambda block: self.total(block, values))
-
-    def check(self, values: Values) -> None:
-        """Check the data for values outside the parameters' ranges. Those inside were checked before."""
-        if any(not p.low <= values[p.name] <= p.high for p in self.domain.description.space.parameters):
-            for requirement in self.requirements:
-                requirement.check(self.domain, values)
-
-    def total(self, block: Sum, values: Values) -> Any:
-        result = float(self.domain.evaluate(block.weight, self.domain.cells, values)) * block.fixed
-        for index, form in enumerate(block.forms):
-            term = self.assemble(form, values)
-            result = term if index == 0 and getattr(result, "nnz", None) == 0 else result + term
-        return result
-
-    def assemble(self, form: Form, values: Values) -> Any:
-        """A form on the unmoved mesh. Mass matrices and others without parameters are assembled once."""
-        key = (type(form), form.support, form.coefficient, form.test, form.trial, form.derivatives)
-        if key in self._constant:
-            return self._constant[key]
-        coefficient = self.domain.evaluate(form.coefficient, form.support, values)
-        if not np.isfinite(coefficient).all() or (form.order == 2 and np.min(coefficient) <= 0):
-            for requirement in self.requirements:  # the search of the whole range can miss a narrow fault
-                requirement.check(self.domain, values)
-        result = form.integrate(coefficient)
-        if form.coefficient.names.isdisjoint(values):
-            self._constant[key] = result
-        return result
 
     def physical(self, form: Form, values: Values) -> Any:
         """A form without derivatives on the domain as it is for these values."""

@@ -1,17 +1,22 @@
 """Scalar problems in time, without bounds on control or state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
+from romocp.affine.transient import AffineEvolution
 from romocp.arrays import Array
 from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
+from romocp.fem.decomposition import Decomposer
+from romocp.fem.evolution import affine_evolution, shifted
 from romocp.fem.transient import TransientProblem
 from romocp.kinds.interface import Truth, relative
 from romocp.meshes.canvas import Canvas
 from romocp.reduction.interface import Reductor
+from romocp.reduction.transient.reductor import TransientReductor
 from romocp.reduction.workers import Workers
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
@@ -75,10 +80,16 @@ class Discretisation:
             found[name] = relative(np.vdot(error, error @ matrix), np.vdot(own, own @ matrix))
         return found
 
+    def affine(self, accuracy: float) -> Callable[[float], AffineEvolution]:
+        """The affine system for any shift. What does not separate is interpolated to this accuracy."""
+        most_terms = self.description.tables.reduction.interpolation_terms
+        decomposer = Decomposer(self.problem.scalar.domain, accuracy, most_terms)
+        return partial(shifted, self.problem, decomposer, affine_evolution(self.problem, decomposer))
+
     def spread(self, control: Array) -> Array:
         return self.problem.scalar.controls.spread(control)
 
     def reductor(self, settings: Settings, workers: Workers) -> Reductor:
-        from romocp.reduction.transient.reductor import TransientReductor
-
-        return TransientReductor(self, self.description, settings)
+        return TransientReductor(
+            self, self.problem.scalar.domain.space, self.description.tables.reduction, settings
+        )

@@ -33,12 +33,17 @@ def check(settings: Settings) -> None:
             raise InputError(f"[solver] {option}: must be a positive whole number.")
 
 
-def solve(system: SpaceTimeSystem, settings: Settings, start: Optimum | None = None) -> Optimum:
-    """The optimum, with a row for each step, or `ConvergenceError`. An iteration begins at `start`."""
+def solve(
+    system: SpaceTimeSystem, settings: Settings, start: Optimum | None = None, margin: float = 0.9
+) -> Optimum:
+    """The optimum, with a row for each step, or `ConvergenceError`.
+
+    An iteration begins at `start`, and aims at `margin` times the tolerance.
+    """
     check(settings)
     name, cycles = settings.name, settings.options.get("cycles")
     if name in ("auto", "direct") and cycles is None and direct.condenses(system):
-        return iterate(system, "direct", direct.condensed(system), settings, None)
+        return iterate(system, "direct", direct.condensed(system), settings, None, margin)
     if name == "direct":
         return _assembled(system, settings.tolerance)
     weights = system.matched_weights
@@ -49,8 +54,10 @@ def solve(system: SpaceTimeSystem, settings: Settings, start: Optimum | None = N
         )
     try:
         if name == "presb" or (name == "auto" and weights is not None):
-            return iterate(system, "presb", methods.presb(system, cycles), settings, start)
-        return iterate(system, "minres", methods.minres(system, cycles), settings, start)
+            return iterate(system, "presb", methods.presb(system, cycles), settings, start, margin)
+        if name == "auto":  # this norm hardly sees the state where it is not observed
+            margin /= 30
+        return iterate(system, "minres", methods.minres(system, cycles), settings, start, margin)
     except ConvergenceError:
         if name != "auto" or settings.options or system.source.size > _RESCUED:
             raise
@@ -58,7 +65,12 @@ def solve(system: SpaceTimeSystem, settings: Settings, start: Optimum | None = N
 
 
 def iterate(
-    system: SpaceTimeSystem, name: str, method: Method, settings: Settings, start: Optimum | None
+    system: SpaceTimeSystem,
+    name: str,
+    method: Method,
+    settings: Settings,
+    start: Optimum | None,
+    margin: float,
 ) -> Optimum:
     """Run a method, and again on the recomputed residual for as long as that misses the tolerance."""
     attempt, tolerance = method(system.loads), settings.tolerance
@@ -69,7 +81,7 @@ def iterate(
         state, control, adjoint = start.state, system.masked(start.control), start.adjoint
         attempt = method(system.residuals(state, control, adjoint))
     for _ in range(_MOST_RESTARTS):
-        goal = 0.9 * tolerance * first / attempt.norm if attempt.norm else 1.0
+        goal = max(margin * tolerance, min(1e-15, tolerance)) * first / attempt.norm if attempt.norm else 1.0
         change, taken = attempt.run(goal, most_steps - steps)
         state, control, adjoint = state + change[0], system.masked(control + change[1]), adjoint + change[2]
         attempt, steps = method(system.residuals(state, control, adjoint)), steps + taken

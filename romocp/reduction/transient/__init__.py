@@ -1,0 +1,1 @@
+"""POD-greedy reduction of control problems in time."""

@@ -1,0 +1,140 @@
+"""The reductor of problems in time: modes of state and adjoint trajectories in one basis."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from romocp.affine.products import AccurateProduct
+from romocp.affine.transient import AffineEvolution
+from romocp.arrays import Array, Sparse
+from romocp.description.parameters import ParameterSpace, Values
+from romocp.description.schema import ReductionTable
+from romocp.meshes.canvas import Canvas
+from romocp.reduced.interface import LinearBasis
+from romocp.reduced.transient import Reduced
+from romocp.reduction.interface import Snapshot
+from romocp.reduction.orthonormal import Orthonormal
+from romocp.reduction.transient.modes import missing_modes
+from romocp.reduction.transient.projection import TransientProjection
+from romocp.reduction.transient.shifts import best_shift
+from romocp.truth.solvers import Settings
+from romocp.truth.transient.solvers import solve
+from romocp.truth.transient.system import SpaceTimeSystem
+
+_FINEST_INTERPOLATION = 1e-13
+_SAFETY = 10
+
+
+class Source(Protocol):
+    @property
+    def canvas(self) -> Canvas: ...
+
+    def affine(self, accuracy: float) -> Callable[[float], AffineEvolution]: ...
+
+    def system(self, values: Values) -> SpaceTimeSystem: ...
+
+    def spread(self, control: Array) -> Array: ...
+
+
+class TransientReductor:
+    """`space` has the parameters and t."""
+
+    def __init__(
+        self, source: Source, space: ParameterSpace, table: ReductionTable, settings: Settings
+    ) -> None:
+        self._source, self._median, self._table, self._settings = source, space.median, table, settings
+        self._accuracy = float(np.clip(1e-4 * table.tolerance, _FINEST_INTERPOLATION, 1e-4))
+        system, self._coercivity = best_shift(source.affine(self._accuracy), space)
+        self._projection = TransientProjection(system, self._coercivity, self._median)
+        energy = self._coercivity.energy.matrix
+        self._metric = AccurateProduct(energy).__matmul__
+        self._basis = Orthonormal(self._metric, energy.shape[0], drop=1e-11)
+        self._noise = np.array([1e-12, 1e-12, 1e-13])
+        self._reduced: Reduced | None = None
+        self._interpolation_limits = False
+
+    def task(self, values: Values) -> Callable[[], Snapshot]:
+        return partial(_snapshot, self._source.system(values), self._settings)
+
+    def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
+        projection, before = self._projection, self._basis.size
+        free, times = projection.system.layout.free, projection.evolution.times
+        lifting = np.array([projection.lifting.at({**values, "t": time})[free] for time in times])
+        state = snapshot["state"] - lifting
+        trajectories = [
+            snapshot["adjoint"],
+            *([state] if abs(state).max() > 1e-12 * abs(lifting).max() else []),
+        ]
+        self._basis.add(missing_modes(trajectories, self._basis.vectors, self._metric, 1e-13), room)
+        if self._basis.size > before:
+            projection.extend(self._basis.vectors)
+        # Where the control all but vanishes, its relative error says nothing about the solver.
+        noise = np.where(snapshot["errors"] < 1e-4, _SAFETY * snapshot["errors"], 0.0)
+        self._noise, self._reduced = np.maximum(self._noise, [*noise, 0.0]), None
+
+    def tighten(self, values: Values) -> bool:
+        reduced = self.reduced()
+        perturbation = reduced.step.perturbation
+        if perturbation is None or self._interpolation_limits:
+            return False
+        exact = replace(reduced, step=replace(reduced.step, perturbation=None))
+        whole, rest = (_worst_bound(model, values) for model in (reduced, exact))
+        excess = (whole - rest) / self._table.tolerance
+        if not (excess > 0.2 and rest < max(whole / 2, self._table.tolerance)):
+            return False
+        counts = [len(error.weights) - len(error.checks) for error in perturbation.errors]
+        if self._accuracy <= _FINEST_INTERPOLATION or max(counts) >= self._table.interpolation_terms:
+            self._interpolation_limits = True
+            return False
+        self._accuracy = max(self._accuracy / (50 * excess), _FINEST_INTERPOLATION)
+        system = self._source.affine(self._accuracy)(self._projection.evolution.shift)
+        self._projection, self._reduced = TransientProjection(system, self._coercivity, self._median), None
+        self._projection.extend(self._basis.vectors)
+        return True
+
+    def reduced(self) -> Reduced:
+        if self._reduced is None:
+            self._reduced = self._projection.in_time(self._noise)
+        return self._reduced
+
+    def basis(self) -> LinearBasis:
+        matrices = self._projection.matrices()
+        return LinearBasis(
+            self._source.canvas, matrices | {"control": self._source.spread(matrices["control"])}
+        )
+
+    def full_order(self) -> dict[str, Any]:
+        return {"affine": self._projection.evolution}
+
+    def limitation(self) -> str | None:
+        if not self._interpolation_limits:
+            return None
+        places = ", ".join(dict.fromkeys(r.place for r in self._projection.system.remainders))
+        return (
+            f"The interpolation of {places} limits the accuracy. Raise [reduction] interpolation_terms "
+            f"(now {self._table.interpolation_terms}), or make the dependence on t and the parameters smoother."
+        )
+
+
+def _worst_bound(reduced: Reduced, values: Values) -> float:
+    columns = reduced.evaluate(values, None, False).columns
+    return float(max(columns["state_bound"], columns["control_bound"]))
+
+
+def _snapshot(system: SpaceTimeSystem, settings: Settings) -> Snapshot:
+    """The truth, iterated further. What that changes is the truth's own error, which the bounds must cover."""
+    truth = solve(system, settings)
+    better = solve(system, settings, truth, margin=2e-3) if truth.solver != "direct" else truth
+
+    def error(rough: Array, fine: Array, matrix: Sparse) -> float:
+        gap = rough - fine
+        return float(np.sqrt(np.vdot(gap, gap @ matrix) / (np.vdot(fine, fine @ matrix) + 1e-300)))
+
+    errors = [
+        error(truth.state, better.state, system.inertia),
+        error(truth.control, better.control, system.control_mass),
+    ]
+    return {"state": better.state, "adjoint": better.adjoint, "errors": np.array(errors)}
