@@ -32,6 +32,8 @@ class Solution:
     _rebuild: Callable[[], Fields]
     bounds: dict[str, float] = field(default_factory=dict)
     certified: bool = True
+    violation: float | None = None
+    """The most by which the state passes `state_bounds` at a node, if there are any."""
 
     @cached_property
     def _fields(self) -> Fields:
@@ -66,7 +68,8 @@ class Solution:
     @property
     def points(self) -> Array:
         """Nodes x dimension, where the domain is for these parameters."""
-        return self.fields["points"] if "points" in self.fields else self._canvas.mesh.points
+        moved = self.fields.get("points")
+        return self._canvas.mesh.points if moved is None else moved
 
     @property
     def cells(self) -> Array:

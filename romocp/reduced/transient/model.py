@@ -117,12 +117,12 @@ class Reduced:
         return Measures(x, state, adjoint, control, first, second, third, input_norm, extra)
 
     def constants(self, grid: Grid, input_norm: Array, loss: Batched = 0.0) -> Constants:
-        """Those of the space-time operator, from those of its steps. The observation includes the final term."""
+        """Those of the space-time operator, from those of its steps, with the final term observed."""
         step, used = self.step, slice(None, None, 1 if self._varies else grid.steps)
         weights = grid.weights[:, used]
         loss = np.repeat(grid.unflat(loss).max(axis=1), grid.steps)[used]
         own = step.stability.at(step.weights, weights, input_norm[used], weights[step.regularization], loss)
-        alpha, shrinkage, growth = (grid.unflat(c).min(axis=1) for c in (own.coercivity, *own[4:]))
+        alpha = grid.unflat(own.coercivity).min(axis=1)
         observation, control = (grid.unflat(g * g * own.coercivity).max(axis=1) / alpha for g in own[1:3])
         _, running, final = grid.last(grid.weights[self._rows])
         at_the_end = observation / self.times[0]
@@ -131,7 +131,14 @@ class Reduced:
         gain = self.retention ** (1.0 - grid.steps)
         observation = gain * np.sqrt(running * observation + final * at_the_end)
         proven = grid.unflat(own.proven).all(axis=1)
-        return Constants(alpha / gain, observation, gain * control**0.5, proven, shrinkage, growth)
+        return Constants(
+            alpha / gain,
+            observation,
+            gain * control**0.5,
+            proven,
+            grid.last(own.shrinkage),
+            grid.last(own.growth),
+        )
 
     def _evaluate(self, parameters: Mapping[str, Array], samples: int, fast: bool) -> Batch:
         grid = Grid.of(self.step.weights, parameters, samples, self.times)

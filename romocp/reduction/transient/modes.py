@@ -15,7 +15,7 @@ def missing_modes(
 ) -> Array:
     """The POD of the projection errors, as columns. Each trajectory (steps x unknowns) counts with norm 1.
 
-    `basis` is orthonormal in `metric`. Only modes near the first in size are returned, and none below `floor`.
+    `basis` is orthonormal in `metric`. Modes far smaller than the first, or than `floor`, are left out.
     """
     parts = []
     for trajectory in trajectories:

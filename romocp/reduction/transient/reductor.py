@@ -16,7 +16,7 @@ from romocp.meshes.canvas import Canvas
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.transient import Reduced
 from romocp.reduction.interface import Snapshot
-from romocp.reduction.orthonormal import Orthonormal
+from romocp.reduction.tightening import Tightening
 from romocp.reduction.transient.modes import missing_modes
 from romocp.reduction.transient.projection import TransientProjection
 from romocp.reduction.transient.shifts import best_shift
@@ -24,7 +24,6 @@ from romocp.truth.solvers import Settings
 from romocp.truth.transient.solvers import solve
 from romocp.truth.transient.system import SpaceTimeSystem
 
-_FINEST_INTERPOLATION = 1e-13
 _SAFETY = 10
 
 
@@ -45,16 +44,14 @@ class TransientReductor:
     def __init__(
         self, source: Source, space: ParameterSpace, table: ReductionTable, settings: Settings
     ) -> None:
-        self._source, self._median, self._table, self._settings = source, space.median, table, settings
-        self._accuracy = float(np.clip(1e-4 * table.tolerance, _FINEST_INTERPOLATION, 1e-4))
-        system, self._coercivity = best_shift(source.affine(self._accuracy), space)
+        self._source, self._median, self._settings = source, space.median, settings
+        self._tightening = Tightening(table)
+        system, self._coercivity = best_shift(source.affine(self._tightening.accuracy), space)
         self._projection = TransientProjection(system, self._coercivity, self._median)
-        energy = self._coercivity.energy.matrix
-        self._metric = AccurateProduct(energy).__matmul__
-        self._basis = Orthonormal(self._metric, energy.shape[0], drop=1e-11)
+        self._metric = AccurateProduct(self._coercivity.energy.matrix).__matmul__
+        self._basis = self._coercivity.energy.basis()
         self._noise = np.array([1e-12, 1e-12, 1e-13])
         self._reduced: Reduced | None = None
-        self._interpolation_limits = False
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
         return partial(_snapshot, self._source.system(values), self._settings)
@@ -77,20 +74,10 @@ class TransientReductor:
 
     def tighten(self, values: Values) -> bool:
         reduced = self.reduced()
-        perturbation = reduced.step.perturbation
-        if perturbation is None or self._interpolation_limits:
-            return False
         exact = replace(reduced, step=replace(reduced.step, perturbation=None))
-        whole, rest = (_worst_bound(model, values) for model in (reduced, exact))
-        excess = (whole - rest) / self._table.tolerance
-        if not (excess > 0.2 and rest < max(whole / 2, self._table.tolerance)):
+        if not self._tightening.tighten(self._projection.system.remainders, reduced, exact, values):
             return False
-        counts = [len(error.weights) - len(error.checks) for error in perturbation.errors]
-        if self._accuracy <= _FINEST_INTERPOLATION or max(counts) >= self._table.interpolation_terms:
-            self._interpolation_limits = True
-            return False
-        self._accuracy = max(self._accuracy / (50 * excess), _FINEST_INTERPOLATION)
-        system = self._source.affine(self._accuracy)(self._projection.evolution.shift)
+        system = self._source.affine(self._tightening.accuracy)(self._projection.evolution.shift)
         self._projection, self._reduced = TransientProjection(system, self._coercivity, self._median), None
         self._projection.extend(self._basis.vectors)
         return True
@@ -110,22 +97,11 @@ class TransientReductor:
         return {"affine": self._projection.evolution}
 
     def limitation(self) -> str | None:
-        if not self._interpolation_limits:
-            return None
-        places = ", ".join(dict.fromkeys(r.place for r in self._projection.system.remainders))
-        return (
-            f"The interpolation of {places} limits the accuracy. Raise [reduction] interpolation_terms "
-            f"(now {self._table.interpolation_terms}), or make the dependence on t and the parameters smoother."
-        )
-
-
-def _worst_bound(reduced: Reduced, values: Values) -> float:
-    columns = reduced.evaluate(values, None, False).columns
-    return float(max(columns["state_bound"], columns["control_bound"]))
+        return self._tightening.limitation
 
 
 def _snapshot(system: SpaceTimeSystem, settings: Settings) -> Snapshot:
-    """The truth, iterated further. What that changes is the truth's own error, which the bounds must cover."""
+    """The truth, iterated further. What that changes is its own error, which the bounds must cover."""
     truth = solve(system, settings)
     better = solve(system, settings, truth, margin=2e-3) if truth.solver != "direct" else truth
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from romocp.errors import ConvergenceError, InputError, suggest
+from romocp.truth.options import check_options
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
 from romocp.truth.transient import direct, methods
@@ -22,15 +23,7 @@ def check(settings: Settings) -> None:
     """Refuse a solver or an option that does not exist in time."""
     if settings.name not in NAMES:
         raise InputError(f"There is no solver '{settings.name}' for [time]. {suggest(settings.name, NAMES)}")
-    for option, value in settings.options.items():
-        known = () if settings.name == "direct" else OPTIONS
-        if option not in known:
-            raise InputError(
-                f"[solver] {option}: in time, the solver '{settings.name}' has no such option. "
-                + suggest(option, known)
-            )
-        if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-            raise InputError(f"[solver] {option}: must be a positive whole number.")
+    check_options(settings.name, settings.options, () if settings.name == "direct" else OPTIONS)
 
 
 def solve(

@@ -111,7 +111,7 @@ def marching(matrices: Stepwise, inertia: Sparse, dimension: int, cycles: int | 
     from romocp.truth.linear.amg import amg
 
     def by_cycles(matrix: Sparse) -> tuple[Map, Map]:
-        cycle = amg(matrix, cycles or 2)
+        cycle = amg(matrix, cycles or 2, upwind=_asymmetry(matrix) > 0.2)
         return cycle, cycle if _asymmetry(matrix) < 1e-13 else cycle.transposed
 
     return Marching(matrices.map(by_cycles), inertia)
