@@ -105,3 +105,5 @@ class AffineControl:
     """The same ratios, negated."""
     points: AffineSum | None = None
     """On a moving domain: the nodes' coordinates."""
+    control_bounds: AffineSum | None = None
+    """Lower and upper limits on the amplitudes: blocks of 2 x actuators."""

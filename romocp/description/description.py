@@ -18,6 +18,10 @@ T = TypeVar("T")
 
 _DISTRIBUTIONS = ("uniform", "loguniform", "normal", "lognormal", "beta")
 _DEVIATIONS = 4.0
+_STANDARD: dict[str, tuple[float, float, tuple[float, ...]]] = {  # range and shape, for variance one
+    "normal": (-_DEVIATIONS, _DEVIATIONS, (0.0, 1.0)),
+    "uniform": (-math.sqrt(3), math.sqrt(3), ()),
+}
 _COLUMNS = ("cost", "state_bound", "control_bound", "cost_bound", "certified")
 
 
@@ -64,6 +68,12 @@ class Description:
         """The meaning of each parameter and constant in an expression."""
         constants = {key: number(value) for key, value in self.space.constants.items()}
         return {key: name(key) for key in self.space.names} | constants
+
+    @property
+    def captured_variance(self) -> dict[str, float]:
+        """For each random field that has been expanded, the share of its variance that its terms hold."""
+        shares = {key: self.inputs.items.get(f"variance {key}") for key in self.tables.fields}
+        return {key: min(float(terms.sum()), 1.0) for key, terms in shares.items() if terms is not None}
 
     def weight(self, source: Any, place: str) -> Expression:
         """An expression in the parameters alone."""
@@ -114,7 +124,9 @@ def _parameter_space(tables: Tables) -> ParameterSpace:
                 raise InputError(
                     f"[fields] {key}: it adds the parameter {key}_{term}, a name in use. Rename one."
                 )
-            parameters.append(Parameter(f"{key}_{term}", "normal", -_DEVIATIONS, _DEVIATIONS, (0.0, 1.0)))
+            parameters.append(
+                Parameter(f"{key}_{term}", random.distribution, *_STANDARD[random.distribution])
+            )
     limits.require_within(len(parameters), limits.PARAMETERS, "[parameters]", "Use fewer parameters.")
     return ParameterSpace(tuple(parameters), constants)
 
