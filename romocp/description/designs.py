@@ -53,9 +53,18 @@ def _rare(space: ParameterSpace) -> Array:
 
 
 def _covering(space: ParameterSpace, unit: Array) -> dict[str, Array]:
-    """Points all over the box and denser near its faces, where errors are largest."""
-    outward = (1 - np.cos(np.pi * unit)) / 2
+    """Points all over the box and denser near its faces, where errors are largest.
+
+    Rare parameters instead spread so much more than their distributions that the farthest of ten thousand
+    points lies where the farthest of a million samples would.
+    """
+    from scipy import special
+
+    outward, rare = (1 - np.cos(np.pi * unit)) / 2, _rare(space)
+    if rare.any():
+        widening = np.sqrt(special.chdtri(rare.sum(), 1e-6) / special.chdtri(rare.sum(), 1e-4))
+        outward[rare] = special.ndtr(widening * special.ndtri(unit[rare]))
     return {
-        parameter.name: parameter.quantile(points) if rare else parameter.spread(points)
-        for parameter, points, rare in zip(space.by_name, outward, _rare(space), strict=True)
+        parameter.name: parameter.quantile(points) if is_rare else parameter.spread(points)
+        for parameter, points, is_rare in zip(space.by_name, outward, rare, strict=True)
     }

@@ -1,30 +1,34 @@
 """Empirical interpolation, for coefficients that do not separate.
 
 The interpolant's weights are the coefficient itself at a few chosen points, so they are expressions in
-the parameters like any other weight. The points come from Gaussian elimination with complete pivoting
-on a table of samples x points, which fresh samples on the whole mesh then correct and calibrate.
+the parameters like any other weight. The points come from QR with column pivoting on a table of samples
+x points, and the functions in space from least squares over the samples. Fresh samples on the whole mesh
+then correct both, and calibrate the estimate of the error.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.blas import dger
+from scipy.linalg import lu, qr, solve_triangular
 
 from romocp import limits
 from romocp.affine.remainders import InterpolationError
 from romocp.arrays import Array, Indices
 from romocp.description.designs import fresh_set, training_set
-from romocp.description.parameters import Columns, ParameterSpace, joined, length, rows
+from romocp.description.parameters import Columns, joined, length, rows
 from romocp.errors import InputError
 from romocp.expressions.separation import Term
-from romocp.expressions.tree import Expression, evaluate, substitute
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form
+from romocp.fem.tabulation import Table
 
-_POINTS = 3000
-_FRESH_VALUES = 20_000_000
+_COLUMNS = 2000
+_VALUES = 50_000_000  # for the samples on the whole mesh, unless the terms need more
 _ROUNDS = 4
+_ROUNDING = 1e-14
+_LOAD_ACCURACY = 1e-3  # a vector's terms cost little online, and the cost is a small difference of them
+_MOST_SWITCHES = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,120 +41,138 @@ class Interpolant:
 
 def interpolate(domain: Domain, form: Form, accuracy: float, most_terms: int) -> Interpolant:
     """Interpolate a form's coefficient to `accuracy` relative to its size, or with `most_terms` terms."""
-    table = _Table(domain, form)
-    random = np.random.default_rng(0)
-    samples = training_set(table.space, min(256 * len(table.space) + 256, 1536), random)
-    points = np.sort(random.permutation(table.size)[:_POINTS])
+    return interpolate_together(domain, [form], accuracy, most_terms)[0]
+
+
+def interpolate_together(
+    domain: Domain, forms: Sequence[Form], accuracy: float, most_terms: int
+) -> list[Interpolant]:
+    """The same for the entries of a tensor or vector. They share their weights, and so need far fewer."""
+    if forms[0].trial is None:
+        accuracy = max(_LOAD_ACCURACY * accuracy, 10 * _ROUNDING)
+    table, random = Table(domain, forms), np.random.default_rng(0)
+    samples = training_set(table.space, min(256 * len(table.space) + 256, 1280), random)
+    points = np.sort(random.permutation(table.points)[: _COLUMNS // len(forms)])
+    fresh_count = int(np.clip(_VALUES // table.scales.size, 48, 400))
     for _ in range(_ROUNDS):
-        chosen, nodes, count = _pivots(table.values(samples, points), accuracy, most_terms)
-        basis = _cardinal(table.values(rows(samples, chosen[:count])), points[nodes[:count]])
-        fresh = fresh_set(table.space, int(np.clip(_FRESH_VALUES // table.size, 24, 400)), random)
-        errors, sizes, at_nodes, worst_points = table.errors(fresh, basis, points[nodes])
-        missed = errors > 3 * accuracy * sizes
-        nodes = points[nodes]
+        held_out = fresh_set(table.space, 256, random)
+        columns, values = table.values(joined(samples, held_out), points)
+        values /= table.sizes(columns, values)[:, None]
+        pivots, count = _pivots(values, length(samples), accuracy, most_terms)
+        nodes, samples = columns[pivots], joined(samples, held_out)
+        fresh = fresh_set(table.space, fresh_count, random)
+        basis = _regression(table, samples, nodes[:count], values[:, pivots[:count]], random)
+        errors, worst_columns = _errors(table, fresh, basis, nodes[:count])
+        sizes = table.sizes(*table.values(fresh, np.union1d(points, worst_columns % table.points)))
+        missed = errors > 5 * accuracy * sizes
         if count == most_terms or not missed.any():
             break
-        samples, points = joined(samples, rows(fresh, missed)), np.union1d(points, worst_points[missed])
+        samples = joined(samples, rows(fresh, missed))
+        points = np.union1d(points, worst_columns[missed] % table.points)
 
-    checks = np.hstack([-basis[:, nodes[count:]].T, np.eye(len(nodes) - count)])
-    seen = abs(checks @ at_nodes).max(axis=0, initial=0.0)
-    safety = float(np.clip(1.5 * np.quantile(errors / (seen + 1e-300), 0.9), 2, 20))
-    floor = 2 * np.max((errors - safety * seen / 1.5) / np.maximum(abs(at_nodes).max(axis=0), 1e-3 * sizes))
-    weights = tuple(table.at_point(node) for node in nodes)
-    shapes = (basis * table.scale).reshape(count, *form.support.shape)
-    error = InterpolationError(weights, safety * checks, max(float(floor), 1e-14))
-    return Interpolant(list(zip(weights, shapes, strict=False)), error, float(np.max(errors / sizes)))
+    if len(switching := np.setdiff1d(table.switching_columns(), nodes)) <= _MOST_SWITCHES:
+        nodes = np.concatenate([nodes, switching])  # a jump that no sample has met shows only there
+    error = _estimate(table, basis, nodes, table.at_columns(fresh, nodes).T, errors, sizes)
+    basis *= table.scales.ravel()
+    shapes = basis.reshape(count, len(forms), *forms[0].support.shape).swapaxes(0, 1)
+    worst = float(np.max(errors / sizes))
+    return [Interpolant(list(zip(error.weights, own, strict=False)), error, worst) for own in shapes]
 
 
 def exact_interpolation(domain: Domain, form: Form) -> list[Term]:
     """Terms that reproduce the coefficient to rounding."""
-    if len(form.support) <= 30:
-        table = _Table(domain, form)
-        return [
-            (table.at_point(i), unit.reshape(form.support.shape)) for i, unit in enumerate(np.eye(table.size))
-        ]
-    found = interpolate(domain, form, 1e-13, limits.AFFINE_TERMS)
-    if found.worst > 1e-10:
+    if len(form.support) > 30:
+        found = interpolate(domain, form, 1e-13, limits.AFFINE_TERMS)
+        if found.worst <= 1e-10 and not len(Table(domain, [form]).switching_columns()):
+            return found.terms
+    if np.prod(form.support.shape) > limits.AFFINE_TERMS:
         raise InputError(
             f"{form.place}: it cannot be written with {limits.AFFINE_TERMS} terms. Make it smoother in the "
             "parameters, or a sum of products of a function of the parameters and one of the coordinates."
         )
-    return found.terms
+    table = Table(domain, [form])
+    return [
+        (table.weight(i), unit.reshape(form.support.shape)) for i, unit in enumerate(np.eye(table.points))
+    ]
 
 
-class _Table:
-    """The coefficient over its scale, for samples x points."""
+def _pivots(table: Array, fitted: int, accuracy: float, most_terms: int) -> tuple[Indices, int]:
+    """The chosen columns, and how many of them interpolate. The rest are check points.
 
-    def __init__(self, domain: Domain, form: Form) -> None:
-        def flat(values: Array) -> Array:
-            return np.broadcast_to(values, form.support.shape).ravel()
-
-        self.expression = form.coefficient
-        self.space = ParameterSpace(
-            tuple(p for p in domain.space.parameters if p.name in self.expression.names), {}
-        )
-        self.variables = {key: flat(v) for key, v in domain.variables(self.expression, form.support).items()}
-        self.scale = flat(domain.evaluate(form.scale, form.support, {}))
-        self.size = len(self.scale)
-
-    def values(self, samples: Columns, points: Indices | slice = slice(None)) -> Array:
-        scale = self.scale[points]
-        space = {key: values[points] for key, values in self.variables.items()}
-        table = np.empty((length(samples), len(scale)))
-        step = max(1, 100_000 // len(scale))
-        for start in range(0, len(table), step):
-            parameters = rows(samples, (slice(start, start + step), None))
-            table[start : start + step] = evaluate(self.expression, space | parameters) / scale
-        return table
-
-    def at_point(self, point: int) -> Expression:
-        there = {key: float(values[point]) for key, values in self.variables.items()}
-        return substitute(self.expression, there) / float(self.scale[point])
-
-    def errors(self, samples: Columns, basis: Array, nodes: Indices) -> tuple[Array, Array, Array, Indices]:
-        """For each sample: the largest error and value, the values at the nodes, and the worst point."""
-        found = []
-        step = max(1, 2_000_000 // self.size)
-        for start in range(0, length(samples), step):
-            values = self.values(rows(samples, slice(start, start + step)))
-            error = abs(values - values[:, nodes[: len(basis)]] @ basis)
-            found.append(
-                (error.max(axis=1), abs(values).max(axis=1) + 1e-300, values[:, nodes], error.argmax(axis=1))
-            )
-        errors, sizes, at_nodes, worst = map(np.concatenate, zip(*found, strict=True))
-        return errors, sizes, at_nodes.T, worst
-
-
-def _pivots(table: Array, accuracy: float, most_terms: int) -> tuple[Indices, Indices, int]:
-    """The pivots' samples and points, and how many of them interpolate. The rest are check points."""
-    table /= abs(table).max(axis=1, keepdims=True) + 1e-300
-    pivots: list[tuple[int, int]] = []
-    count = None
-    while count is None or len(pivots) < count + np.clip(count // 2, 6, 24):
-        sample = int(np.argmax(np.maximum(table.max(axis=1), -table.min(axis=1))))
-        point = int(np.argmax(abs(table[sample])))
-        pivot = table[sample, point]
-        if count is None and pivots and (abs(pivot) <= accuracy or len(pivots) == most_terms):
+    The first `fitted` rows choose and fit. The others only have a say in when to stop.
+    """
+    rest, pivots, count = table.copy(), [], 0
+    noise = _ROUNDING**2 * np.einsum("ij,ij->j", table, table).max()
+    while not count or len(pivots) < count + np.clip(count // 3, 6, 24):
+        if pivots and not count and (len(pivots) == most_terms or max(rest.max(), -rest.min()) <= accuracy):
             count = len(pivots)
-        if pivots and abs(pivot) < 1e-15:
+        steps = 1 + len(pivots) // 12
+        found = _eliminate(rest, fitted, steps if count else min(steps, most_terms - len(pivots)), noise)
+        if not found:
             break
-        pivots.append((sample, point))
-        if pivot:
-            table = dger(
-                -1 / pivot, table[sample].copy(), table[:, point].copy(), a=table.T, overwrite_a=True
-            ).T
-    samples, points = np.array(pivots).T
-    return samples, points, count or len(pivots)
+        pivots += found
+    return np.array(pivots or [0]), count or len(pivots) or 1
 
 
-def _cardinal(snapshots: Array, nodes: Indices) -> Array:
-    """The combinations of the snapshots that are 1 at one node and 0 at the others."""
-    for index, node in enumerate(nodes):
-        if index:
-            newton = solve_triangular(
-                snapshots[:index, nodes[:index]], snapshots[index, nodes[:index]], trans="T"
-            )
-            snapshots[index] -= newton @ snapshots[:index]
-        snapshots[index] /= snapshots[index, node] or 1.0
-        snapshots[index, node] = 1.0
-    return np.linalg.inv(np.triu(snapshots[:, nodes])) @ snapshots
+def _eliminate(table: Array, fitted: int, steps: int, noise: float) -> list[int]:
+    """Take up to `steps` columns, each the longest left, out of all columns by least squares, in place."""
+    squares = np.einsum("ij,ij->j", table[:fitted], table[:fitted])
+    floor = max(noise, 1e-8 * squares.max())  # below that, the updated squares have lost their digits
+    directions, shares, chosen = np.zeros((len(table), steps)), np.zeros((steps, table.shape[1])), []
+    for step in range(steps):
+        if squares[column := int(np.argmax(squares))] <= floor:
+            break
+        direction = table[:, column] - directions @ shares[:, column]
+        direction -= directions @ (direction[:fitted] @ directions[:fitted])
+        directions[:, step] = direction / np.linalg.norm(direction[:fitted])
+        shares[step] = directions[:fitted, step] @ table[:fitted]
+        squares -= shares[step] ** 2
+        chosen.append(column)
+    table -= directions @ shares
+    return chosen
+
+
+def _regression(
+    table: Table, samples: Columns, nodes: Indices, scaled: Array, random: np.random.Generator
+) -> Array:
+    """Nodes x columns: the best linear prediction of each column from the values at the nodes.
+
+    `scaled` holds those values over each sample's size. A large mesh takes only the most telling samples.
+    """
+    count = max(3 * len(nodes), _VALUES // table.scales.size)
+    telling = lu(scaled, p_indices=True)[0] < len(nodes)
+    used = np.argsort(random.random(len(scaled)) - telling)[:count]
+    samples, scaled = rows(samples, used), scaled[used]
+    basis = np.zeros((len(nodes), table.scales.size))
+    if not scaled.any():
+        return basis
+    importance = abs(scaled).max(axis=1) / (abs(table.at_columns(samples, nodes)).max(axis=1) + 1e-300)
+    orthonormal, triangle = qr(scaled, mode="economic")
+    orthonormal *= importance[:, None]
+    for columns, values in table.tiles(samples, np.arange(table.points)):
+        basis[:, columns] = orthonormal.T @ values
+    return np.ascontiguousarray(solve_triangular(triangle, basis, overwrite_b=True, check_finite=False))
+
+
+def _errors(table: Table, samples: Columns, basis: Array, nodes: Indices) -> tuple[Array, Indices]:
+    """Each sample's largest error on the whole mesh, and the column that has it."""
+    weights = table.at_columns(samples, nodes)
+    largest, where = np.zeros(len(weights)), np.zeros(len(weights), dtype=np.intp)
+    for columns, values in table.tiles(samples, np.arange(table.points)):
+        errors = abs(values - weights @ basis[:, columns[0] : columns[-1] + 1])
+        worst = errors.argmax(axis=1)
+        found = errors[np.arange(len(worst)), worst]
+        where, largest = np.where(found > largest, columns[worst], where), np.maximum(found, largest)
+    return largest, where
+
+
+def _estimate(
+    table: Table, basis: Array, nodes: Indices, at_nodes: Array, errors: Array, sizes: Array
+) -> InterpolationError:
+    """Scale the errors at the check points, and add a floor, until they cover the fresh samples' `errors`."""
+    count = len(basis)
+    checks = np.hstack([-basis[:, nodes[count:]].T, np.eye(len(nodes) - count)])
+    seen = abs(checks @ at_nodes).max(axis=0, initial=0.0)
+    safety = float(np.clip(1.5 * np.quantile(errors / (seen + 1e-300), 0.9), 2, 20))
+    floor = 2 * np.max((errors - safety * seen / 1.5) / np.maximum(abs(at_nodes).max(axis=0), 1e-3 * sizes))
+    return InterpolationError(tuple(map(table.weight, nodes)), safety * checks, max(float(floor), _ROUNDING))
