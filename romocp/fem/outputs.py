@@ -12,6 +12,7 @@ from romocp.expressions.tree import ONE
 from romocp.fem.controls import Controls, shared_elements
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form
+from romocp.fem.quadrature import Support
 from romocp.meshes.topology import locate
 
 
@@ -46,12 +47,7 @@ def outputs_of(domain: Domain, controls: Controls) -> Outputs:
         if of_state:
             found.state.append(Form(place, region, ONE, region.constants(index, len(tables)), region.nodal))
         else:
-            inside = shared_elements(controls.support, region)
-            if region.dimension != controls.support.dimension or not inside.any():
-                raise InputError(
-                    f"{place} region: the control does not act on '{table.region}'. "
-                    "Name a part of the control's region, or leave the key out."
-                )
+            inside = controlled_part(controls.support, region, place)
             part = controls.support.part(inside)
             line = part.constants(index, len(tables))
             found.control.extend(Form(place, part, c, line, shapes) for c, shapes in controls.pieces(inside))
@@ -59,6 +55,17 @@ def outputs_of(domain: Domain, controls: Controls) -> Outputs:
             found.plain[index] = 0
             found.measures.append(Form(place, region, ONE, region.constants(index, len(tables))))
     return Outputs(points.tocsr(), found.plain, found.state, found.control, found.measures)
+
+
+def controlled_part(controlled: Support, region: Support, place: str) -> Array:
+    """Which elements of the control's support lie in an output's region."""
+    inside = shared_elements(controlled, region)
+    if region.dimension != controlled.dimension or not inside.any():
+        raise InputError(
+            f"{place} region: the control does not act on it. "
+            "Name a part of the control's region, or leave the key out."
+        )
+    return inside
 
 
 def located(domain: Domain, point: list[float], place: str) -> tuple[Array, Array]:

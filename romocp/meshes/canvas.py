@@ -15,7 +15,10 @@ class Canvas:
     control_on: str
     """"points", "cells", "facets" or "actuators"."""
     control_shapes: Sparse | None = None
-    """For facets and actuators: from the control to a picture of it at the points."""
+    """For facets and actuators: from the control to a picture of it at the points.
+
+    Actuators that are vector fields have all rows of the first component, then those of the second.
+    """
     times: Array | None = None
     """Where the fields have a row for each time step: its time."""
 
@@ -26,7 +29,8 @@ class Canvas:
             if "control" in name and self.control_on == "cells":
                 cells[name] = values
             elif "control" in name and self.control_shapes is not None:
-                points[name] = self.control_shapes @ values
+                picture, count = self.control_shapes @ values, len(self.mesh.points)
+                points[name] = picture if len(picture) == count else picture.reshape(-1, count).T
             elif name != "points":
                 points[name] = values
         return points, cells

@@ -1,0 +1,1 @@
+"""Taylor-Hood finite elements for the control of Stokes and Navier-Stokes flows."""

@@ -1,0 +1,28 @@
+"""The affine system of a flow's velocity, without pressure and convection."""
+
+from dataclasses import fields
+
+from romocp.affine.control import AffineControl
+from romocp.fem.decomposition import Decomposer
+from romocp.fem.flow.problem import FlowProblem
+from romocp.fem.forms import Form
+from romocp.fem.quadrature import Shapes
+
+
+class _VelocityDecomposer(Decomposer):
+    def is_state(self, form: Form, shapes: Shapes | None) -> bool:
+        return shapes is not None and shapes.gradients is not None
+
+
+def affine_flow(problem: FlowProblem, accuracy: float) -> AffineControl:
+    """Coefficients that do not separate are interpolated to this accuracy."""
+    sums, most_terms = problem.sums, problem.domain.description.tables.reduction.interpolation_terms
+    decomposer = _VelocityDecomposer(problem.domain, accuracy, most_terms)
+    return AffineControl(
+        blocks=sums.map(decomposer.affine),
+        layout=problem.layout,
+        parts=(decomposer.diffusion_part(sums.operator.forms),),
+        remainders=tuple(
+            r for f in fields(sums) for r in decomposer.remainders(f.name, getattr(sums, f.name))
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Full-order solvers for the control of Stokes and Navier-Stokes flows."""

@@ -1,0 +1,87 @@
+"""The one entry to the solvers for flows."""
+
+import contextlib
+
+import numpy as np
+
+from romocp.errors import ConvergenceError, InputError, suggest
+from romocp.truth.flow.equations import Equations
+from romocp.truth.flow.newton import Newton
+from romocp.truth.flow.steps import Direct, Gmres, Minres, Step
+from romocp.truth.flow.system import Flow, FlowSystem
+from romocp.truth.linear.krylov import Iterate
+from romocp.truth.solvers import Settings
+
+NAMES = ("auto", "direct", "minres", "gmres", "presb")
+
+_SCHEMES = {
+    "minres": ("diagonal", "matching-diagonal"),
+    "gmres": ("triangular", "matching-triangular", "diagonal", "matching-diagonal"),
+}
+_MOST_STEPS = 2000
+_ROUNDING = 2e-15
+
+
+def solve(system: FlowSystem, settings: Settings) -> Flow:
+    """The optimum, or `ConvergenceError`."""
+    if settings.name not in NAMES:
+        raise InputError(f"There is no solver '{settings.name}' for flows. {suggest(settings.name, NAMES)}")
+    for option in settings.options:
+        if option != "preconditioner" or settings.name not in _SCHEMES:
+            raise InputError(
+                f"[solver] {option}: the solver '{settings.name}' has no such option. Remove it."
+            )
+    equations = Equations(system)
+    if settings.name != "auto":
+        return _run(equations, settings.name, _step(system, settings), settings.tolerance)
+    if _iteration_pays(system):
+        name = "presb" if system.momentum.matched else "gmres"
+        with contextlib.suppress(ConvergenceError):
+            return _run(equations, name, _step(system, Settings(name)), settings.tolerance)
+    return _run(equations, "direct", Direct(), settings.tolerance)
+
+
+def _iteration_pays(system: FlowSystem) -> bool:
+    return False
+
+
+def _step(system: FlowSystem, settings: Settings) -> Step:
+    if settings.name == "direct":
+        return Direct()
+    everywhere = system.momentum.matched and not system.linear.unobserved.count_nonzero()
+    if settings.name == "presb":
+        return Gmres("presb", _MOST_STEPS)
+    schemes = _SCHEMES[settings.name]
+    carries_wind = settings.name == "gmres" and system.convection is not None and everywhere
+    scheme = str(settings.options.get("preconditioner", schemes[carries_wind])).strip().lower()
+    if scheme not in schemes:
+        raise InputError(
+            f"[solver] preconditioner: '{settings.name}' has no '{scheme}'. {suggest(scheme, schemes)}"
+        )
+    if scheme.startswith("matching") and not everywhere:
+        raise InputError(
+            f"[solver] preconditioner: '{scheme}' needs a nodal control and an observation on the whole "
+            f"domain. Use '{scheme.removeprefix('matching-')}'."
+        )
+    return (Minres if settings.name == "minres" else Gmres)(scheme, _MOST_STEPS)
+
+
+def _run(equations: Equations, name: str, step: Step, tolerance: float) -> Flow:
+    aim = min(tolerance, _ROUNDING) if name == "direct" else tolerance
+    with np.errstate(all="ignore"):
+        if equations.system.convection is None:
+            found = step(equations.stokes, equations.loads, aim)
+        else:
+            newton = Newton(equations, step)
+            found = newton.solve(tolerance, aim)
+            if name == "direct":
+                found = Iterate(found.solution, newton.steps, found.residual)
+    if not found.residual <= tolerance:
+        remedy = (
+            "Raise the tolerance." if found.residual < 1e-9 else 'Try the solver "direct", or a finer mesh.'
+        )
+        raise ConvergenceError(
+            f"The solver '{name}' reached a residual of {found.residual:.1e} in {found.iterations} "
+            f"iterations, but not {tolerance:g}. {remedy}"
+        )
+    return equations.flow(found.solution, name, found.iterations, found.residual)
