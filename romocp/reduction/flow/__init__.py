@@ -1,0 +1,1 @@
+"""The reductors of Stokes and Navier-Stokes control."""

@@ -1,0 +1,112 @@
+"""The reductor of Navier-Stokes control: that of Stokes, with tensors for the convection."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from romocp.affine.control import AffineControl
+from romocp.arrays import Array
+from romocp.description.description import Description
+from romocp.description.parameters import Parameter, Values
+from romocp.expressions.tree import ONE, Expression, apply, name
+from romocp.reduced import stokes
+from romocp.reduced.momentum import Momentum
+from romocp.reduced.navier_stokes import Reduced, Starts
+from romocp.reduced.weights import Weights
+from romocp.reduction.expansions import WeightTable
+from romocp.reduction.flow.stokes import FlowSource, StokesReductor
+from romocp.reduction.flow.tensors import Derivatives, Trilinear
+from romocp.reduction.interface import Snapshot
+from romocp.reduction.sketch import Sketch
+from romocp.truth.solvers import Settings
+
+_PROBES = 48
+_MARGIN = 2.0
+_MOST_AMPLIFICATION = 1e3
+_TELLING = 1e-8, 0.2  # errors above rounding, and small enough to be linear in the residual
+
+
+class NavierStokesReductor(StokesReductor):
+    def __init__(self, source: FlowSource, description: Description, settings: Settings) -> None:
+        super().__init__(source, description, settings)
+        assert source.problem.convection is not None
+        derivatives = Derivatives(source.problem.convection)
+        self._tensors: dict[str, Trilinear] = defaultdict(lambda: Trilinear(derivatives))
+        self._tensors_for: AffineControl | None = None
+        self._probes = self.on_all_nodes(self.energy.project(Sketch(self.energy.matrix, _PROBES).probes.T))
+        self._measures = Weights((ONE, *map(_measure, description.space.by_name)))
+        self._snapshots: list[tuple[Values, Snapshot]] = []
+        self._amplification = 1.0
+
+    def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
+        self._calibrate(values, snapshot)
+        self._snapshots.append((values, snapshot))
+        super().extend(values, snapshot, room)
+
+    def assembled(self, matrices: Mapping[str, Array]) -> Reduced:
+        if self._tensors_for is not self.affine:  # a finer interpolation has other liftings
+            self._tensors.clear()
+            self._tensors_for = self.affine
+        basis, table = matrices["adjoint"], WeightTable()
+        size, liftings = basis.shape[1], matrices["state"][:, basis.shape[1] :]
+        states = np.hstack([liftings, basis])  # in this order they only grow at the end
+        order = np.roll(np.arange(states.shape[1]), size)
+
+        def convection(key: str, tests: Array) -> Array:
+            return self._tensors[key].on(states, tests, states)[order][..., order]
+
+        def momentum(key: str, tests: Array) -> Momentum:
+            backward = self._tensors[f"adjoint {key}"].on(states, basis, tests)[order].transpose(0, 2, 1)
+            linear = self.tested(tests, matrices, table)
+            return replace(
+                linear, convection=convection(key, tests).copy(), adjoint_convection=backward.copy()
+            )
+
+        pressures, probes = momentum("pressures", self.supremizers), momentum("probes", self._probes)
+        return Reduced(
+            stokes=stokes.Reduced(self.velocity.reduced(), table.finish(), pressures),
+            convection=convection("basis", basis).transpose(1, 0, 2).copy(),
+            liftings=np.sqrt(abs((liftings * (self.energy.whole @ liftings)).sum(axis=0))),
+            starts=self._starts(basis),
+            probes=probes,
+            amplification=self._amplification,
+        )
+
+    def _starts(self, basis: Array) -> Starts:
+        """The liftings are orthogonal to the basis, so a whole state has the coordinates of its free part."""
+        duals, free = self.energy.whole @ basis, self.energy.free
+        places = [self._measures.at(values, None) for values, _ in self._snapshots]
+        solutions = [
+            np.concatenate([duals.T @ self._state(values, snapshot), duals[free].T @ snapshot["adjoint"]])
+            for values, snapshot in self._snapshots
+        ]
+        if not places:
+            return Starts(self._measures, np.zeros((len(self._measures.expressions), 1)), np.zeros((0, 1)))
+        return Starts(self._measures, np.column_stack(places), np.column_stack(solutions))
+
+    def _state(self, values: Values, snapshot: Snapshot) -> Array:
+        state = np.array(self.affine.blocks.dirichlet.at(values))
+        state[self.energy.free] = snapshot["state"]
+        return state
+
+    def _calibrate(self, values: Values, snapshot: Snapshot) -> None:
+        """Before a snapshot joins the basis it tests the estimate, which must stay well above the error."""
+        batch, matrices = self.reduced().evaluate(values, None, False), self.velocity.basis().matrices
+        coordinates = batch.coordinates()
+        for field, truth, norm in (
+            ("state", self._state(values, snapshot), self.affine.layout.norm),
+            ("control", snapshot["control"], self.affine.blocks.control_mass.at(values)),
+        ):
+            own = matrices[field] @ coordinates[field]
+            error = np.sqrt(abs((truth - own) @ (norm @ (truth - own))) / (own @ (norm @ own) + 1e-300))
+            if _TELLING[0] < error < _TELLING[1]:
+                shortfall = max(_MARGIN * error / batch.columns[f"{field}_bound"], 1.0)
+                self._amplification = float(min(self._amplification * shortfall, _MOST_AMPLIFICATION))
+
+
+def _measure(parameter: Parameter) -> Expression:
+    if parameter.distribution.startswith("log"):
+        return apply("log", name(parameter.name)) / float(np.log(parameter.high / parameter.low))
+    return (name(parameter.name) - parameter.low) / (parameter.high - parameter.low)

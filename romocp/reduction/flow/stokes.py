@@ -1,0 +1,176 @@
+"""The reductor of Stokes control: the stationary one for the velocities, and a basis for the pressures."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from romocp.affine.control import AffineControl
+from romocp.affine.sums import AffineSum
+from romocp.arrays import Array, Indices, Sparse
+from romocp.description.description import Description
+from romocp.description.parameters import Values
+from romocp.fem.flow.problem import FlowProblem
+from romocp.meshes.canvas import Canvas
+from romocp.reduced import stokes
+from romocp.reduced.interface import LinearBasis, Reduced
+from romocp.reduced.momentum import Momentum
+from romocp.reduction.expansions import WeightTable
+from romocp.reduction.flow.energy import Solenoidal
+from romocp.reduction.interface import Snapshot
+from romocp.reduction.orthonormal import Orthonormal
+from romocp.reduction.projection import FEW_ACTUATORS
+from romocp.reduction.stationary import StationaryReductor, TruthSnapshots
+from romocp.truth.flow.factors import stokes_solver
+from romocp.truth.flow.solvers import solve
+from romocp.truth.flow.system import FlowSystem
+from romocp.truth.solvers import Settings
+from romocp.truth.system import OptimalitySystem, Optimum
+
+
+class FlowSource(Protocol):
+    @property
+    def problem(self) -> FlowProblem: ...
+
+    def affine(self, accuracy: float) -> AffineControl: ...
+
+    def system(self, values: Values) -> FlowSystem: ...
+
+    def cost(self, values: Values, optimum: Optimum) -> float: ...
+
+    def fields(self, unknowns: Mapping[str, Array]) -> dict[str, Array]:
+        """From the unknowns (first axis) to fields on the canvas."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Velocities:
+    """A flow as the stationary reductor sees it. Only a linear one can be condensed on its actuators."""
+
+    flow: FlowSource
+    canvas: Canvas | None = None
+
+    def affine(self, accuracy: float) -> AffineControl:
+        system = self.flow.affine(accuracy)
+        if self.flow.problem.convection is None or system.layout.controls != "actuators":
+            return system
+        return replace(system, layout=replace(system.layout, controls="general"))
+
+    def system(self, values: Values) -> OptimalitySystem:
+        return self.flow.system(values).momentum
+
+    def cost(self, values: Values, optimum: Optimum) -> float:
+        return self.flow.cost(values, optimum)
+
+    def spread(self, control: Array) -> Array:
+        return control
+
+
+class StokesReductor:
+    def __init__(self, source: FlowSource, description: Description, settings: Settings) -> None:
+        self.source, self._settings, self._constraint = source, settings, source.problem.constraint
+        velocities = _Velocities(source)
+        snapshots = TruthSnapshots(velocities, settings, exact=source.problem.convection is None)
+        self.velocity = StationaryReductor(velocities, description, settings, snapshots, self._energy_of)
+        self._reduced: Reduced | None = None
+        self._pressures = Orthonormal(self._schur, self._constraint.matrix.shape[0], drop=1e-9)
+        self.supremizers = np.zeros((self._constraint.divergence.shape[1], 0))
+        """For each function of the pressure's basis, the velocity on which its gradient acts most."""
+        # No velocity shows the part of a load that is a gradient, so the greedy would never ask for it.
+        loads = np.column_stack([*self.affine.blocks.source.blocks, *self.affine.blocks.target.blocks])
+        self._add_pressures(self.energy.stokes(loads[self._constraint.free])[1])
+
+    def task(self, values: Values) -> Callable[[], Snapshot]:
+        return partial(_snapshot, self.source.system(values), self._settings)
+
+    def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
+        self.velocity.extend(values, snapshot, room)
+        self._add_pressures(snapshot["pressures"].T)
+        self._reduced = None
+
+    def tighten(self, values: Values) -> bool:
+        if tightened := self.velocity.tighten(values):
+            self._reduced = None
+        return tightened
+
+    def reduced(self) -> Reduced:
+        if self._reduced is None:
+            self._reduced = self.assembled(self.velocity.basis().matrices)
+        return self._reduced
+
+    def basis(self) -> LinearBasis:
+        pressures = dict.fromkeys(("pressure", "adjoint_pressure"), self._pressures.vectors)
+        matrices = self.source.fields(self.velocity.basis().matrices | pressures)
+        return LinearBasis(self.source.problem.canvas, matrices | {"adjoint_pressure": matrices["pressure"]})
+
+    def full_order(self) -> dict[str, Any]:
+        return self.velocity.full_order()
+
+    def limitation(self) -> str | None:
+        return self.velocity.limitation()
+
+    @property
+    def affine(self) -> AffineControl:
+        return self.velocity.full_order()["affine"]
+
+    def assembled(self, matrices: Mapping[str, Array]) -> Reduced:
+        """The reduced model, given what multiplies the coordinates of state, adjoint and control."""
+        table = WeightTable()
+        pressures = self.tested(self.supremizers, matrices, table)
+        return stokes.Reduced(self.velocity.reduced(), table.finish(), pressures)
+
+    def tested(self, tests: Array, matrices: Mapping[str, Array], table: WeightTable) -> Momentum:
+        """The linear terms of the momentum equations."""
+        blocks = self.affine.blocks
+
+        def weighted(terms: AffineSum) -> AffineSum:
+            return blocks.weight.times(terms, lambda weight, block: weight * block)
+
+        def acting(terms: AffineSum, field: str) -> AffineSum:
+            return terms.map(lambda block: (block.T @ tests).T @ matrices[field])
+
+        return Momentum(
+            source=table.terms(blocks.source.map(tests.T.__matmul__)),
+            viscous=table.terms(acting(blocks.operator, "state")),
+            input=table.terms(acting(blocks.input, "control")),
+            target=table.terms(weighted(blocks.target.map(tests.T.__matmul__))),
+            observation=table.terms(weighted(acting(blocks.observation, "state"))),
+            convection=None,
+            adjoint_convection=None,
+        )
+
+    def on_all_nodes(self, velocities: Array) -> Array:
+        full = np.zeros((self._constraint.divergence.shape[1], velocities.shape[1]))
+        full[self._constraint.free] = velocities
+        return full
+
+    def _energy_of(self, whole: Sparse, free: Indices) -> Solenoidal:
+        """The last one that the stationary reductor asks for is its norm."""
+        self.energy = Solenoidal(whole, free, self._constraint)
+        return self.energy
+
+    def _supremizers(self, pressures: Array) -> Array:
+        return self.energy.unconstrained.solve(self._constraint.gradient @ pressures)
+
+    def _schur(self, pressures: Array) -> Array:
+        return self._constraint.matrix @ self._supremizers(pressures)
+
+    def _add_pressures(self, pressures: Array) -> None:
+        known = self._pressures.size
+        self._pressures.add(pressures)
+        if self._pressures.size > known:
+            new = self._supremizers(self._pressures.vectors[:, known:])
+            self.supremizers = np.hstack([self.supremizers, self.on_all_nodes(new)])
+
+
+def _snapshot(system: FlowSystem, settings: Settings) -> Snapshot:
+    """The optimum, and for a few actuators in a Stokes flow the velocity that each causes alone."""
+    flow, momentum = solve(system, settings), system.momentum
+    snapshot = {name: getattr(flow.optimum, name) for name in ("state", "adjoint", "control")}
+    snapshot["pressures"] = np.array([flow.pressure, flow.adjoint_pressure])
+    count = momentum.input.shape[1]
+    if momentum.controls == "actuators" and count <= FEW_ACTUATORS and system.convection is None:
+        respond = stokes_solver(momentum.operator, system.constraint)
+        snapshot["responses"] = respond(momentum.input.toarray(), np.zeros((len(flow.pressure), count)))[0].T
+    return snapshot
