@@ -58,7 +58,7 @@ class Balanced:
 
     @cached_property
     def blocks(self) -> Blocks:
-        """The first two rows and columns, for preconditioners: with Q lumped, or with `tether` for actuators."""
+        """The first two rows and columns, for preconditioners: Q is lumped, and actuators get `tether`."""
         system = self.system
         observation = scaled(system.observation, 1 / self.unit)
         if self.actuators:
@@ -162,7 +162,7 @@ def floating(matrix: Sparse, anchors: Array) -> Array:
 
 
 def bordered(apply: Map, precondition: Map, size: int, count: int) -> Map:
-    """Extend a preconditioner of the leading `size` unknowns of a symmetric map to the `count` that follow."""
+    """Extend a preconditioner for the first `size` unknowns of a symmetric map to the last `count`."""
     if not count:
         return precondition
     columns = np.array([apply(np.eye(1, size + count, size + index)[0]) for index in range(count)])

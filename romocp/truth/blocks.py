@@ -13,7 +13,7 @@ from romocp.truth.linear.krylov import Map
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The symmetric matrix [[observation, operator'], [operator, -coupling]], for a state and then an adjoint.
+    """The symmetric matrix [[observation, operator'], [operator, -coupling]], for a state and an adjoint.
 
     `coupling` is the very object `observation` where the two are equal.
     """

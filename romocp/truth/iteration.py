@@ -53,7 +53,7 @@ class Iteration:
             if (measured := self.method(left))[0] < first:
                 solution, residual, (size, correct) = guess, left, measured
         while steps < self.most_steps and size > (goal := first * self._goal(solution)):
-            found = correct(max(0.9 * goal / size, 1e-13), self.most_steps - steps)
+            found = correct(float(np.clip(goal / size, 1e-13, 0.3)), self.most_steps - steps)
             steps += found.iterations
             residual = residual - self.balanced.apply(found.solution, accurate=True)
             before, (size, correct) = size, self.method(residual)
@@ -88,7 +88,7 @@ def with_actuators(balanced: Balanced, precondition: Map) -> Map:
 
 
 def preconditioned_gmres(balanced: Balanced, precondition: Map) -> Method:
-    """GMRES preconditioned from the left. Its residual resembles the error, whatever the units and contrast."""
+    """Preconditioned from the left, the residual resembles the error, whatever the units and contrast."""
     precondition = with_actuators(balanced, precondition)
     restart = int(np.clip(_BASIS_BYTES / (16 * balanced.size), 30, 300))
 

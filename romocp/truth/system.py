@@ -88,7 +88,7 @@ class OptimalitySystem:
 
 
 def balance(system: OptimalitySystem) -> float:
-    """The unit t of the adjoint in which observation / t and t coupling / regularization have the same size."""
+    """The unit t of the adjoint that gives observation / t the size of t coupling / regularization."""
     if system.matched:
         return float(system.regularization**0.5)
     coupling = (system.input**2) @ (1 / system.control_mass.diagonal())

@@ -76,7 +76,7 @@ def amg(
 
 
 def upwinded(matrix: Sparse) -> Sparse:
-    """With diffusion added along each edge on which convection outweighs it, so that Gauss-Seidel converges."""
+    """With diffusion added along each edge where convection outweighs it, so that smoothing converges."""
     transposed = compact(matrix.T)
     added = (abs(matrix - transposed) + (matrix + transposed).minimum(0)).maximum(0) / 2
     return compact(matrix - added + sparse.diags_array(added.sum(axis=1))) if added.nnz else compact(matrix)

@@ -19,14 +19,14 @@ def diagonal_lu(matrix: Sparse, threshold: float = 0.0) -> Any:
 def compact(matrix: Sparse) -> Sparse:
     """The matrix by rows with 32-bit indices. It shares the entries where it can."""
     matrix = sparse.csr_array(matrix)
+    matrix.sum_duplicates()  # SciPy sorts in place when it likes, which would scramble a matrix that shares
     indices, starts = (array.astype(np.int32, copy=False) for array in (matrix.indices, matrix.indptr))
     return sparse.csr_array((matrix.data, indices, starts), shape=matrix.shape)
 
 
 def scaled(matrix: Sparse, factor: float) -> Sparse:
     """A multiple that shares the indices."""
-    matrix = sparse.csr_array(matrix)
-    matrix.sum_duplicates()  # or else sorting either matrix in place would scramble the other
+    matrix = compact(matrix)
     return sparse.csr_array((factor * matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
@@ -37,9 +37,9 @@ def on_one_pattern(*matrices: Sparse) -> tuple[Sparse, list[Array]]:
         np.array_equal(first.indptr, m.indptr) and np.array_equal(first.indices, m.indices) for m in others
     ):
         return first, [matrix.data for matrix in own]
-    pattern = compact(sum(map(abs, others), abs(first)).sorted_indices())
+    pattern = compact(sum(map(abs, others), abs(first)))
     pattern.data[:] = 1.0
-    return pattern, [(1j * pattern + matrix).sorted_indices().data.real for matrix in own]
+    return pattern, [(1j * pattern + matrix).data.real for matrix in own]
 
 
 def front_width(matrix: Sparse) -> float:

@@ -182,7 +182,7 @@ def weighted_cg(
 ) -> Iterate:
     """Conjugate gradients in an inner product H that makes the preconditioned matrix positive definite.
 
-    `precondition` takes r to z and H z, and the norm is sqrt(z' H z). The residual is nan if H proves indefinite.
+    `precondition` takes r to z and H z, and the norm is sqrt(z' H z). An indefinite H gives nan.
     """
     solution, (error, weighted) = np.zeros_like(loads), precondition(loads)
     direction, steps = error, 0

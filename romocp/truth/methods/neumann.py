@@ -34,6 +34,7 @@ def neumann_neumann(balanced: Balanced, *, subdomains: Parts = None, levels: int
         constants = sparse.csr_array((weights, (copies.nodes, copies.parts)))[interface.nodes]
         precondition = _balancing(interface, precondition, constants, balanced)
     precondition = bordered(interface.apply, precondition, 2 * len(interface.nodes), balanced.actuators)
+    krylov = _complex_sqmr if balanced.blocks.is_complex and not balanced.actuators else sqmr
 
     def method(residual: Array) -> tuple[float, Correction]:
         """The norm is that of the interface's residual, and of the interior's, which is zero after a pass."""
@@ -41,12 +42,34 @@ def neumann_neumann(balanced: Balanced, *, subdomains: Parts = None, levels: int
 
         def correct(reduction: float, most_steps: int) -> Iterate:
             goal = reduction * size / (np.linalg.norm(loads) + 1e-300)
-            found = sqmr(interface.apply, loads, precondition, goal, most_steps)
+            found = krylov(interface.apply, loads, precondition, goal, most_steps)
             return replace(found, solution=interface.extend(found.solution, residual))
 
         return size, correct
 
     return method
+
+
+def _complex_sqmr(apply: Map, loads: Array, precondition: Map, tolerance: float, most_steps: int) -> Iterate:
+    """On y + i p, with the two rows as imaginary and real part. It takes about half the steps."""
+
+    def joined(both: Array) -> Array:
+        return both[: len(both) // 2] + 1j * both[len(both) // 2 :]
+
+    def apart(values: Array) -> Array:
+        return np.concatenate([values.real, values.imag])
+
+    def swapped(values: Array) -> Array:
+        return 1j * values.conj()
+
+    found = sqmr(
+        lambda values: swapped(joined(apply(apart(values)))),
+        swapped(joined(loads)),
+        lambda values: joined(precondition(apart(swapped(values)))),
+        tolerance,
+        most_steps,
+    )
+    return replace(found, solution=apart(found.solution))
 
 
 class _Interface:
@@ -110,7 +133,7 @@ def _common(shares: Sparse, first: Indices, second: Indices) -> Array:
 
 
 def _neumann_blocks(balanced: Balanced, copies: Copies, shares: Sparse) -> Blocks:
-    """Local matrices that add up to the whole. The operator's rows keep their sums, so constants stay free."""
+    """Local matrices that add up to the whole. Rows of the operator keep their sums, as constants need."""
     own = shares[copies.parts, copies.nodes]
 
     def shared_out(matrix: Sparse) -> Sparse:
@@ -163,7 +186,7 @@ def _balancing(interface: _Interface, local: Map, constants: Sparse, balanced: B
 
 
 def _interior_responses(interface: _Interface, loads: Sparse) -> Sparse:
-    """Interior solves for sparse columns. Each subdomain meets few of them, so all take their next at once."""
+    """Interior solves for sparse columns. A subdomain meets few of them, so all take their next at once."""
     parts, entries = np.tile(interface.parts, 2), loads.tocoo()
     if not entries.nnz:
         return loads

@@ -9,7 +9,7 @@ from romocp.truth.linear.amg import amg
 
 
 def presb(balanced: Balanced, *, cycles: int = 1) -> Method:
-    """GMRES with the inverse of [[S, A'], [A, -(S + A + A')]], which takes a solve with A + S and its transpose.
+    """GMRES with the inverse of [[S, A'], [A, -(S + A + A')]], from a solve with A + S and its transpose.
 
     Where observation and coupling both equal S, the eigenvalues lie between 1/2 and 1. Otherwise S is their
     mean, and the count grows as the regularization falls.

@@ -1,6 +1,7 @@
 """MINRES and two conjugate gradient methods, on the approximations of `schur`, after Pearson's thesis."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,16 +14,38 @@ from romocp.truth.linear import krylov
 from romocp.truth.linear.krylov import Iterate, Map
 from romocp.truth.methods.schur import Approximations, approximations
 
-_BELOW_MASS = 0.95  # times the Chebyshev approximation lies below the mass matrix; its reciprocal, above
-_ABOVE_SCHUR = 2.4  # the exact factors need 2
+_BELOW_MASS = 0.95  # times the Chebyshev approximation lies below the mass matrix
+_MARGINS = (0.998, 2.2), (0.95, 8.0), (0.8, 50.0), (0.5, 1000.0)  # exact inverses need just (1, 2)
 
 
 def minres(balanced: Balanced, *, cycles: int | None = None, schur: str = "matching") -> Method:
-    """The block diagonal preconditioner."""
-    precondition = _diagonal(balanced, approximations(balanced, cycles, schur))
-    return _method(
-        precondition, lambda residual: partial(krylov.minres, balanced.apply, residual, precondition)
-    )
+    """The block diagonal preconditioner.
+
+    A control that acts just where the state is observed stays an unknown, which saves a quarter of the steps.
+    """
+    blocks, size, inverses = balanced.blocks, balanced.size, approximations(balanced, cycles, schur)
+    diagonal = _diagonal(balanced, inverses)
+    if not (blocks.matched and blocks.observation.diagonal().all()):
+        return _method(diagonal, lambda residual: partial(krylov.minres, balanced.apply, residual, diagonal))
+
+    def apply(vector: Array) -> Array:
+        state, adjoint, control = vector.reshape(3, size)
+        mass, operator = blocks.observation, blocks.operator
+        rows = (
+            mass @ state + operator.T @ adjoint,
+            operator @ state - mass @ control,
+            mass @ (control - adjoint),
+        )
+        return np.concatenate(rows)
+
+    def precondition(loads: Array) -> Array:
+        return np.concatenate([diagonal(loads[: 2 * size]), inverses.mass(loads[2 * size :])])
+
+    def correct(residual: Array, reduction: float, most_steps: int) -> Iterate:
+        found = krylov.minres(apply, np.pad(residual, (0, size)), precondition, reduction, most_steps)
+        return replace(found, solution=found.solution[: 2 * size])
+
+    return _method(diagonal, lambda residual: partial(correct, residual))
 
 
 def bpcg(balanced: Balanced, *, cycles: int | None = None, schur: str = "matching") -> Method:
@@ -45,7 +68,7 @@ def bpcg(balanced: Balanced, *, cycles: int | None = None, schur: str = "matchin
 def ppcg(balanced: Balanced, *, cycles: int | None = None, schur: str = "matching") -> Method:
     """Schöberl and Zulehner's P = [[M0, A'], [A, A M0^-1 A' - S0]], in the inner product P - K.
 
-    That needs S0 below the Schur complement. Where it proves not to be, S0 shrinks and the run starts again.
+    That needs M0 above M and S0 below the Schur complement. If they prove not to be, the margins widen.
     """
     _require_definite_observation(balanced, "ppcg")
     operator, size, inverses = (
@@ -54,17 +77,17 @@ def ppcg(balanced: Balanced, *, cycles: int | None = None, schur: str = "matchin
         approximations(balanced, cycles, schur),
     )
 
-    def precondition(scale: float, loads: Array) -> tuple[Array, Array]:
-        state = _BELOW_MASS * inverses.mass(loads[:size])
+    def precondition(below: float, scale: float, loads: Array) -> tuple[Array, Array]:
+        state = below * inverses.mass(loads[:size])
         adjoint = scale * inverses.schur(operator @ state - loads[size:])
-        both = np.concatenate([state - _BELOW_MASS * inverses.mass(operator.T @ adjoint), adjoint])
+        both = np.concatenate([state - below * inverses.mass(operator.T @ adjoint), adjoint])
         return both, loads - balanced.apply(both)
 
     def correct(residual: Array, reduction: float, most_steps: int) -> Iterate:
         steps = 0
-        for scale in _ABOVE_SCHUR * 4.0 ** np.arange(6):
+        for margins in _MARGINS:
             found = krylov.weighted_cg(
-                balanced.apply, residual, partial(precondition, scale), reduction, most_steps - steps
+                balanced.apply, residual, partial(precondition, *margins), reduction, most_steps - steps
             )
             steps += found.iterations
             if not np.isnan(found.residual):

@@ -69,7 +69,7 @@ def _definite_observation(balanced: Balanced) -> Sparse:
 
 
 def _inverses(matrix: Sparse, symmetric: bool, weights: Array, cycles: int | None) -> tuple[Map, Map]:
-    """Of the matrix and its transpose: the fewest V-cycles that contract in the weighted L2 norm, or else LU.
+    """Of the matrix and its transpose: the fewest V-cycles that contract in the weighted L2 norm, or LU.
 
     Multigrid contracts in the energy norm, and at high contrast that says little about the norm needed here.
     """

@@ -1,0 +1,55 @@
+"""What the scripts share that print our iteration counts beside a paper's."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
+from typing import Any
+
+import romocp
+
+
+def is_small(description: str | None) -> bool:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--small", action="store_true", help="only the smallest cases")
+    warnings.simplefilter("ignore")
+    return bool(parser.parse_args().small)
+
+
+def cube(cells: int, low: float = 0.0, dimension: int = 2, simplices: bool = False) -> dict[str, Any]:
+    """The [mesh] table of (low, 1) along each axis."""
+    corners = [[low] * dimension, [1.0] * dimension]
+    return {
+        "rectangle" if dimension == 2 else "box": corners,
+        "cells": [cells] * dimension,
+        "simplices": simplices,
+    }
+
+
+def iterations(tables: dict[str, Any], solver: str, tolerance: float, **options: Any) -> int:
+    return romocp.Problem.from_dict(tables).solve(solver=solver, tolerance=tolerance, **options).iterations
+
+
+def compare(
+    title: str,
+    rows: Sequence[Any],
+    columns: Sequence[Any],
+    published: str,
+    count: Callable[[Any, Any], int],
+    small: bool,
+) -> None:
+    """Print "ours (theirs)". `published` has the rows between semicolons, and a dash for an empty place."""
+    print(f"\n{title}\n{'':>6}" + "".join(f"{column:>11g}" for column in columns))
+    ratios = []
+    lines: Iterable[tuple[Any, str]] = zip(rows, published.split(";"), strict=True)
+    for row, line in islice(lines, 1 if small else None):
+        print(f"{row:>6g}", end="")
+        for column, theirs in islice(zip(columns, line.split(), strict=True), 1 if small else None):
+            if theirs == "-":
+                print(" " * 11, end="")
+                continue
+            ours = count(row, column)
+            ratios.append(ours / int(theirs))
+            print(f"{f'{ours} ({theirs})':>11}", end="", flush=True)
+        print()
+    print(f"at most {max(ratios):.2f} times the paper's count")
