@@ -9,7 +9,28 @@ from romocp.expressions.tree import Expression
 
 _MOST_BOXES = 400
 _GAP = 0.03
+_CHEAP_BOXES = 24  # beyond them, the gap that is allowed widens with their number
 _PROBES = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Parallelepipeds, each of which holds all of a cloud, so that the best of their bounds counts.
+
+    Written in a frame's axes, the weights are multipliers for limits that hold along those axes.
+    """
+
+    multipliers: Array
+    """Frames x axes x terms: from the weights to the multipliers."""
+    lower: Array
+    """Frames x axes."""
+    upper: Array
+
+    def lowest(self, weights: Array) -> Batched:
+        flat = self.multipliers.reshape(self.lower.size, -1) @ weights
+        shares = flat.reshape(*self.lower.shape, -1)
+        bounds = self.lower[:, None] @ np.maximum(shares, 0.0) + self.upper[:, None] @ np.minimum(shares, 0.0)
+        return bounds.max(axis=0).reshape(weights.shape[1:])[()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +49,17 @@ class Cloud:
     """Boxes x terms."""
     rotation: Array | None = None
     """Applied to the weights first, where they are so correlated that their own axes give wide boxes."""
+    frames: Frames | None = None
+    """For blocks from another code, whose cloud is known only by eigenvalues: successive constraints."""
 
     def lowest(self, weights: Array) -> Batched:
         """A lower bound on the value, or the smallest eigenvalue, for the values of `self.weights`."""
-        if self.rotation is not None:
-            weights = self.rotation @ weights
-        return (_smallest_eigenvalue(self.centres @ weights) - self.radii @ abs(weights)).min(axis=0)
+        turned = weights if self.rotation is None else self.rotation @ weights
+        values = _smallest_eigenvalue(self.centres @ turned)
+        values -= self.radii @ abs(turned)
+        if self.frames is None:
+            return values.min(axis=0)
+        return np.maximum(values.min(axis=0), self.frames.lowest(weights))
 
 
 def cover(weights: tuple[Expression, ...], terms: Array, samples: Array, rotate: bool = False) -> Cloud:
@@ -57,7 +83,8 @@ def cover(weights: tuple[Expression, ...], terms: Array, samples: Array, rotate:
             floor = _smallest_eigenvalue((low + high) / 2 @ samples) - radius @ abs(samples)
             attained = np.minimum(attained, _smallest_eigenvalue(points[:, 0] @ samples))
             boxes.append((points, low, high, radius, floor))
-        wanted = attained - _GAP * abs(attained) - 1e-5 * typical * (attained <= 1e-5 * typical)
+        gap = _GAP * max(1.0, len(boxes) / _CHEAP_BOXES)
+        wanted = attained - gap * abs(attained) - 1e-5 * typical * (attained <= 1e-5 * typical)
         shortfall = np.array([((wanted - box[4]) / (typical + 1e-300)).max() for box in boxes])
         loose = [i for i in np.argsort(-shortfall)[: _MOST_BOXES - len(boxes)] if shortfall[i] > 1e-12]
         pending = []
@@ -81,6 +108,10 @@ def _smallest_eigenvalue(entries: Array) -> Array:
         return entries[0]
     if len(entries) == 3:
         first, second, coupling = entries
-        return (first + second) / 2 - np.hypot((first - second) / 2, coupling)
-    tensors = np.moveaxis(np.nan_to_num(entries), 0, -1)[..., [[0, 3, 4], [3, 1, 5], [4, 5, 2]]]
-    return np.linalg.eigvalsh(tensors)[..., 0]
+        return (first + second) / 2 - np.sqrt((first - second) ** 2 / 4 + coupling**2)
+    mean = entries[:3].mean(axis=0)
+    (a, b, c), (d, e, f) = entries[:3] - mean, entries[3:]
+    spread = np.sqrt((a * a + b * b + c * c) / 6 + (d * d + e * e + f * f) / 3)
+    determinant = a * b * c + 2 * d * e * f - a * f * f - b * e * e - c * d * d
+    angle = np.arccos(np.clip(determinant / (2 * spread**3 + 1e-300), -1, 1)) / 3
+    return mean + spread * (2 * np.cos(angle + 2 * np.pi / 3) - 1e-7)  # arccos loses half the digits at 1

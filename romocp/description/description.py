@@ -51,7 +51,8 @@ class Inputs:
         except (OSError, ValueError, RuntimeError):
             pass
         raise InputError(
-            f"{place}: there is no file '{written}' (looked for {path}). Paths are relative to the problem file."
+            f"{place}: there is no file '{written}' (looked for {path}). "
+            "Paths are relative to the problem file."
         )
 
 

@@ -26,6 +26,7 @@ from romocp.fem.tabulation import Table
 _COLUMNS = 2000
 _VALUES = 50_000_000  # for the samples on the whole mesh, unless the terms need more
 _ROUNDS = 4
+_PEAK = 5
 _ROUNDING = 1e-14
 _LOAD_ACCURACY = 1e-3  # a vector's terms cost little online, and the cost is a small difference of them
 _MOST_SWITCHES = 1000
@@ -58,13 +59,13 @@ def interpolate_together(
         held_out = fresh_set(table.space, 256, random)
         columns, values = table.values(joined(samples, held_out), points)
         values /= table.sizes(columns, values)[:, None]
-        pivots, count = _pivots(values, length(samples), accuracy, most_terms)
+        pivots, count, known = _pivots(values, length(samples), accuracy, most_terms)
         nodes, samples = columns[pivots], joined(samples, held_out)
         fresh = fresh_set(table.space, fresh_count, random)
         basis = _regression(table, samples, nodes[:count], values[:, pivots[:count]], random)
         errors, worst_columns = _errors(table, fresh, basis, nodes[:count])
         sizes = table.sizes(*table.values(fresh, np.union1d(points, worst_columns % table.points)))
-        missed = errors > 5 * accuracy * sizes
+        missed = errors > 3 * max(accuracy, known) * sizes
         if count == most_terms or not missed.any():
             break
         samples = joined(samples, rows(fresh, missed))
@@ -96,22 +97,28 @@ def exact_interpolation(domain: Domain, form: Form) -> list[Term]:
     ]
 
 
-def _pivots(table: Array, fitted: int, accuracy: float, most_terms: int) -> tuple[Indices, int]:
-    """The chosen columns, and how many of them interpolate. The rest are check points.
+def _pivots(table: Array, fitted: int, accuracy: float, most_terms: int) -> tuple[Indices, int, float]:
+    """The chosen columns, how many of them interpolate (the rest are check points), and the largest error.
 
     The first `fitted` rows choose and fit. The others only have a say in when to stop.
     """
-    rest, pivots, count = table.copy(), [], 0
+    rest, count, largest = table.copy(), 0, 0.0
+    pivots: list[int] = []
     noise = _ROUNDING**2 * np.einsum("ij,ij->j", table, table).max()
     while not count or len(pivots) < count + np.clip(count // 3, 6, 24):
-        if pivots and not count and (len(pivots) == most_terms or max(rest.max(), -rest.min()) <= accuracy):
-            count = len(pivots)
+        if pivots and not count and (len(pivots) == most_terms or _spread(rest).max() <= accuracy):
+            count, largest = len(pivots), float(abs(rest).max())
         steps = 1 + len(pivots) // 12
         found = _eliminate(rest, fitted, steps if count else min(steps, most_terms - len(pivots)), noise)
         if not found:
             break
         pivots += found
-    return np.array(pivots or [0]), count or len(pivots) or 1
+    return np.array(pivots or [0]), count or len(pivots) or 1, largest
+
+
+def _spread(errors: Array) -> Array:
+    """For each row, about the largest of a smooth error. One that is confined, as at a kink, counts less."""
+    return _PEAK * np.sqrt(np.einsum("ij,ij->i", errors, errors) / errors.shape[1])
 
 
 def _eliminate(table: Array, fitted: int, steps: int, noise: float) -> list[int]:

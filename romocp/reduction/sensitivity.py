@@ -21,7 +21,13 @@ def perturbation_of(system: AffineControl, energy: Energy, median: Values) -> Pe
         )
         for (effect, size), factor in found.items():
             effects[Effects._fields.index(effect), Sizes._fields.index(size), index] = factor
-    return Perturbation(tuple(remainder.error for remainder in system.remainders), effects)
+    errors = tuple(dict.fromkeys(remainder.error for remainder in system.remainders))
+    shared = [[remainder.error is error for remainder in system.remainders] for error in errors]
+    merged = effects @ np.transpose(shared)
+    # A tensor's entries share one estimate, whose safety factor covers their sum in the smallest eigenvalue.
+    loss = Effects._fields.index("operator")
+    merged[loss] = (effects[loss][:, None] * shared).max(axis=-1)
+    return Perturbation(errors, merged)
 
 
 def _of_form(remainder: Remainder, system: AffineControl, energy: Energy) -> dict[tuple[str, str], float]:
