@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from romocp.affine.control import AffineControl
+from romocp.affine.control import AffineControl, ControlBlocks, Layout
+from romocp.arrays import Sparse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
-from romocp.errors import InputError
 from romocp.kinds import stationary
 from romocp.kinds.interface import Truth
 from romocp.multiscale.galerkin import Galerkin
@@ -17,6 +17,7 @@ from romocp.reduction.interface import Reductor
 from romocp.reduction.local_global import LocalGlobalReductor
 from romocp.reduction.stationary import StationaryReductor, TruthSnapshots
 from romocp.reduction.workers import Workers
+from romocp.truth.options import check_options
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
 
@@ -38,13 +39,10 @@ class Discretisation(stationary.Discretisation):
             settings = self._with_coarse_space(settings)
         if settings.name != "multiscale":
             return super().solve(values, settings)
-        for option in settings.options:
-            raise InputError(
-                f"[solver] {option}: the solver 'multiscale' has no options. Its space is set in [multiscale]."
-            )
+        check_options(settings.name, settings.options, ())
         blocks = self.problem.blocks_at(values)
         coarse = Galerkin.of_one(blocks, self.problem.layout, self.space().prolongation).at(values)
-        return self.truth(values, blocks, coarse.solve(settings.tolerance))
+        return self.truth(values, blocks, coarse.solve())
 
     def affine(self, accuracy: float) -> AffineControl:
         system = super().affine(accuracy)
@@ -56,7 +54,7 @@ class Discretisation(stationary.Discretisation):
     def reductor(self, settings: Settings, workers: Workers) -> Reductor:
         records = {"multiscale": self.space(workers)}
         if not self._table.polish:
-            snapshots = _MultiscaleSnapshots(partial(self._coarse_task, settings.tolerance), records)
+            snapshots = _MultiscaleSnapshots(self._coarse_task, records)
             return LocalGlobalReductor(self, self.description, settings, snapshots)
         options = settings.options if settings.name == "schwarz" else {}
         polishing = self._with_coarse_space(Settings("schwarz", settings.tolerance, options))
@@ -72,11 +70,11 @@ class Discretisation(stationary.Discretisation):
         options = {"subdomains": parts, **settings.options}
         return replace(settings, options=options, coarse_space=space.prolongation)
 
-    def _coarse_task(self, tolerance: float, values: Values) -> Callable[[], Optimum]:
+    def _coarse_task(self, values: Values) -> Callable[[], Optimum]:
         if self._galerkin is not None:
-            return partial(self._galerkin.at(values).solve, tolerance)
+            return self._galerkin.at(values).solve
         fine = self.problem.blocks_at(values), self.problem.layout, self.space().prolongation
-        return partial(_project_and_solve, fine, tolerance)
+        return partial(_project_and_solve, *fine)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +84,13 @@ class _MultiscaleSnapshots:
     exact: bool = False
     limitation: str = (
         "The greedy stopped at the multiscale error: with polish = false, the snapshots are no better than "
-        "the multiscale space. Set [multiscale] polish = true, or take more modes or layers, or a finer coarse grid."
+        "the multiscale space. Set [multiscale] polish = true, or take more modes or layers, or a finer "
+        "coarse grid."
     )
 
     def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]:
         return self.coarse_task(values)
 
 
-def _project_and_solve(fine: tuple[Any, ...], tolerance: float) -> Optimum:
-    return Galerkin.of_one(*fine).at({}).solve(tolerance)
+def _project_and_solve(blocks: ControlBlocks[Any], layout: Layout, prolongation: Sparse) -> Optimum:
+    return Galerkin.of_one(blocks, layout, prolongation).at({}).solve()

@@ -1,6 +1,7 @@
 """The optimality system with state and adjoint in a multiscale space. Its blocks stay sparse."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +12,11 @@ from romocp.affine.sums import AffineSum
 from romocp.arrays import Sparse
 from romocp.description.parameters import Values
 from romocp.errors import ConvergenceError
-from romocp.truth.direct import solve_directly
+from romocp.truth.direct import structured_factorisation
 from romocp.truth.linear.factors import compact
-from romocp.truth.system import OptimalitySystem, Optimum
+from romocp.truth.system import OptimalitySystem, Optimum, balance
+
+_SETTLED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +27,28 @@ class CoarseSystem:
     states: Sparse
     controls: Sparse
 
-    def solve(self, tolerance: float) -> Optimum:
-        try:
-            coarse = solve_directly(self.system, tolerance)
-        except ConvergenceError as fault:
-            raise ConvergenceError(f"In the [multiscale] space: {fault}") from None
-        return replace(
-            coarse,
-            state=self.states @ coarse.state,
-            adjoint=self.states @ coarse.adjoint,
-            control=self.controls @ coarse.control,
-            solver="multiscale",
-        )
+    def solve(self) -> Optimum:
+        """The residual is the relative change of the fine fields in the last step of refinement.
+
+        That of the coefficients says little, since at high contrast some combinations barely count.
+        """
+        system, change = self.system, np.inf
+        with suppress(RuntimeError, np.linalg.LinAlgError), np.errstate(all="ignore"):  # a zero pivot
+            inverse = structured_factorisation(system)(system)
+            coarse = inverse(system.target, np.zeros(system.input.shape[1]), system.source)
+            for _ in range(2):
+                steps = inverse(*system.residuals(*coarse))
+                coarse = coarse[0] + steps[0], coarse[1] + steps[1], coarse[2] + steps[2]
+            fine = self.states @ np.column_stack([coarse[0], coarse[2], steps[0], steps[2]])
+            sizes = np.linalg.norm(fine, axis=0) / np.tile([1, balance(system)], 2)
+            change = sizes[2:].max() / max(sizes[:2].max(), 1e-300)
+        if not change <= _SETTLED:
+            raise ConvergenceError(
+                "The optimality system in the [multiscale] space is singular to working precision. If the "
+                "solver 'direct' succeeds on the fine mesh, take fewer modes or a coarser grid."
+            )
+        state, adjoint = fine.T[:2].copy()
+        return Optimum(state, adjoint, self.controls @ coarse[1], "multiscale", 1, float(change))
 
 
 class Galerkin:

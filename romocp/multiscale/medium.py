@@ -65,7 +65,11 @@ class Medium:
         form = mass(self.domain.cells)
         if weighted_at is None:
             return form.integrate(1.0)
-        return form.integrate(sum(self.domain.evaluate(k, form.support, weighted_at) for k in self._diagonal))
+        return form.integrate(self._trace(weighted_at))
+
+    def conductivity(self, values: Values) -> Array:
+        """The mean over each cell."""
+        return np.broadcast_to(self._trace(values), self.domain.cells.shape).mean(axis=1)
 
     @cached_property
     def measures(self) -> Array:
@@ -74,7 +78,7 @@ class Medium:
 
     @cached_property
     def loaded(self) -> Sparse:
-        """Nodes x boundaries: the nodes' measures on each boundary that can carry a flux of state or adjoint."""
+        """Nodes x boundaries: the nodes' measures on each boundary with a flux of state or adjoint."""
         domain, tables = self.domain, self.domain.description.tables
         named = [(tables.control.region, "[control] region")]
         if tables.objective is not None:
@@ -144,6 +148,9 @@ class Medium:
             {key: column[taken] for key, column in ends.items()}, fresh_set(space, _CANDIDATES // 2, random)
         )
         return [row(batch, index) for index in range(length(batch))]
+
+    def _trace(self, values: Values) -> Array:
+        return sum(self.domain.evaluate(entry, self.domain.cells, values) for entry in self._diagonal)
 
     def _integral(self, form: Form, values: Values) -> Array | Sparse:
         return form.integrate(self.domain.evaluate(form.coefficient, form.support, values))

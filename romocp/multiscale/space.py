@@ -11,11 +11,13 @@ from romocp.description.parameters import Values
 from romocp.description.schema import MultiscaleTable
 from romocp.errors import InputError
 from romocp.fem.domain import Domain
+from romocp.multiscale.boundary import interior_hats
 from romocp.multiscale.coarse import CoarseMesh, check_counts, coarse_mesh
 from romocp.multiscale.gmsfem import Selection, gmsfem_functions
 from romocp.multiscale.independence import independent, orthogonalised
 from romocp.multiscale.lod import lod_functions
 from romocp.multiscale.medium import Medium
+from romocp.multiscale.pieces import conductors, divided
 from romocp.multiscale.tasks import Run, Stage, in_turn
 from romocp.truth.linear.factors import compact
 
@@ -71,7 +73,9 @@ def multiscale_space(domain: Domain, run: Run = in_turn) -> MultiscaleSpace:
 def coarse_elements(domain: Domain) -> Sparse:
     """Free nodes x functions: plain finite elements on the coarse mesh, to compare with."""
     medium = Medium(domain)
-    plain = _plain(coarse_mesh(domain.mesh, checked_table(domain).coarse), medium)
+    plain = interior_hats(
+        coarse_mesh(domain.mesh, checked_table(domain).coarse), medium.fixed, medium.boundary_values
+    )
     return _basis(sparse.hstack(plain), medium)
 
 
@@ -99,21 +103,6 @@ def _basis(functions: Sparse, medium: Medium) -> Sparse:
     return compact(functions if len(kept) == functions.shape[1] else functions[:, kept])
 
 
-def _plain(coarse: CoarseMesh, medium: Medium) -> tuple[Sparse, Sparse]:
-    """The hats of the coarse nodes off the Dirichlet boundary, and coarse extensions of the boundary values.
-
-    Where that boundary does not follow the coarse mesh, a hat that is below half its height there is cut off.
-    """
-    hats, values = coarse.hats, medium.boundary_values
-    only_free = sparse.diags_array(1.0 * ~medium.fixed)
-    inside = only_free @ hats
-    on_boundary = (hats - inside).max(axis=0).toarray().ravel()
-    kept = on_boundary < 0.5 * hats.max(axis=0).toarray().ravel()
-    nearest = (hats - inside).power(8)
-    means = sparse.diags_array(~kept / np.maximum(nearest.sum(axis=0), 1e-300)) @ (nearest.T @ values)
-    return compact(inside[:, np.flatnonzero(kept)]), compact(inside @ means)
-
-
 def _gmsfem(
     table: MultiscaleTable, coarse: CoarseMesh, medium: Medium, values: Values, stage: Stage
 ) -> tuple[Sparse, Indices]:
@@ -127,14 +116,21 @@ def _gmsfem(
 def _lod(
     table: MultiscaleTable, coarse: CoarseMesh, medium: Medium, values: Values, stage: Stage
 ) -> tuple[Sparse, Indices]:
-    hats, extensions = _plain(coarse, medium)
-    averages = compact(medium.mass(values if table.interpolation == "weighted" else None) @ hats)
+    hats, extensions = interior_hats(coarse, medium.fixed, medium.boundary_values)
+    only_free, groups = sparse.diags_array(1.0 * ~medium.fixed), np.arange(hats.shape[1])
+    weighted = table.interpolation == "weighted"
+    mass = medium.mass(values if weighted else None)
+    if weighted:
+        labels = conductors(coarse.mesh, medium.conductivity(values))
+        pieces, owners = divided(only_free @ coarse.hats, labels, mass.sum(axis=1))
+        hats = compact(sparse.hstack([sparse.diags_array(1.0 * (labels == 0)) @ hats, pieces]))
+        groups = np.concatenate([groups, len(groups) + owners])
     fluxes = [sparse.diags_array(measures) @ coarse.hats for measures in medium.loaded.T.toarray()]
     loads = compact(sparse.hstack([sparse.csr_array((len(medium.fixed), 0)), *fluxes]))
     functions = sparse.hstack([hats, extensions + medium.boundary_values], format="csr")
     layers = _DEFAULT_LAYERS if table.layers is None else table.layers
-    corrected = lod_functions(
-        coarse, medium.at(values), functions, averages, loads[:, independent(loads)], layers, stage
+    averages, loads = compact(mass @ hats), loads[:, independent(loads)]
+    corrected = only_free @ lod_functions(
+        coarse, medium.at(values), functions, averages, loads, layers, stage
     )
-    corrected = sparse.diags_array(1.0 * ~medium.fixed) @ corrected
-    return corrected, np.arange(corrected.shape[1])
+    return corrected, np.concatenate([groups, -1 - np.arange(corrected.shape[1] - len(groups))])
