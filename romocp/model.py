@@ -101,7 +101,7 @@ class Model:
         extrapolate: bool = False,
         truth_above: float | None = None,
     ) -> Table:
-        """Cost, outputs and bounds for arrays of values. A number, or a missing name's median, is repeated.
+        """Cost, outputs and bounds for arrays of values. A number, or a missing name's median, repeats.
 
         With `truth_above`, samples that failed or whose state or control bound exceeds it are solved again
         in full. Their bounds are zero, and the column `from_truth` marks them.
@@ -111,7 +111,7 @@ class Model:
         if not table["certified"].all() and len(failed := np.flatnonzero(~np.isfinite(table["cost"]))):
             notify(
                 f"The reduced model has no solution for {len(failed)} of {samples} samples, first at "
-                f"{describe(row(columns, failed[0]))}. Their results are NaN; truth_above solves them in full."
+                f"{describe(row(columns, failed[0]))}. Their results are NaN; truth_above redoes them."
             )
         return table
 
@@ -158,7 +158,8 @@ class Model:
         return Model, (self._contents, self._parts)
 
     def __repr__(self) -> str:
-        return f"Model({self.title!r}, size={self.size}, parameters={list(self.parameters)}, converged={self.converged})"
+        facts = f"size={self.size}, parameters={list(self.parameters)}, converged={self.converged}"
+        return f"Model({self.title!r}, {facts})"
 
 
 def load(path: str | os.PathLike[str]) -> Model:

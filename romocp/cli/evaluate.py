@@ -57,7 +57,7 @@ def command(
         common.require_other_file(output, source, rows)
         require_table_path(output)
     model = read_model(source)
-    table = rows and read_parameters(rows, model, [*fixed, *(grid.name for grid in grids)])
+    table = read_parameters(rows, model, [*fixed, *(grid.name for grid in grids)]) if rows else None
     sweep = Sweep(model, fixed, grids, table, extrapolate)
     counts: Counter[str] = Counter()
     blocks = _counting(sweep.blocks(truth_above), counts)

@@ -49,7 +49,8 @@ def command(
 ) -> None:
     """Build a reduced model of PROBLEM, compare it with the truth, and sample its parameters.
 
-    PROBLEM is a problem file or the name of a bundled example. DIR gets model.h5, samples.csv and report.html.
+    PROBLEM is a problem file or the name of a bundled example. DIR gets model.h5, samples.csv and
+    report.html.
     """
     from romocp.building import build_to_file
     from romocp.files.atomic import require_writable

@@ -46,7 +46,7 @@ def bound_against_error(validation: Result) -> Panel:
 
 
 def histogram(name: str, sketch: Sketch, mean: float, logarithmic: bool = False) -> Panel | None:
-    """Nothing for a constant. The outermost thousandths are left off, so that they do not flatten the rest."""
+    """Nothing for a constant. The outermost thousandths are left off, lest they flatten the rest."""
     low, high = sketch.quantiles([0.001, 0.999])
     if not (np.isfinite(high - low) and high - low > 1e-11 * abs(high)):
         return None
@@ -65,7 +65,7 @@ def histogram(name: str, sketch: Sketch, mean: float, logarithmic: bool = False)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.grid(axis="x", visible=False)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderaxespad=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     return panel(name, axes)
 
 

@@ -62,6 +62,8 @@ class Row:
     title: str
     note: str
     panels: list[Panel]
+    wide: bool = False
+    """Whether two panels fill the page's width, not three."""
 
 
 @contextmanager

@@ -111,13 +111,14 @@ def _curves(title: str, note: str, across: Array, label: str, variants: Sequence
     """The values in one chart, and their difference or deviation in another."""
     count = variants[0].values.size // len(across)
     if count > 1:
-        note = f"{note} A line for each of {f'the first {_MOST_LINES} of ' * (count > _MOST_LINES)}{count} components."
+        some = f"the first {_MOST_LINES} of " * (count > _MOST_LINES)
+        note = f"{note} A line for each of {some}{count} components."
     groups = [[v for v in variants if (v.role == "value") == wanted] for wanted in (True, False)]
-    return Row(title, note.strip(), [_chart(across, label, group) for group in groups])
+    return Row(title, note.strip(), [_chart(across, label, group) for group in groups], wide=True)
 
 
 def _chart(across: Array, label: str, variants: Sequence[Variant]) -> Panel:
-    axes, counted = chart(label, ""), across.dtype.kind == "i"
+    axes, counted = chart(label, "", 5.0), across.dtype.kind == "i"
     for position, variant in enumerate(variants):
         lines = variant.values.reshape(len(across), -1)[:, :_MOST_LINES]
         colour = INK if position else BLUE if variant.role == "value" else ORANGE
@@ -132,7 +133,7 @@ def _chart(across: Array, label: str, variants: Sequence[Variant]) -> Panel:
     if counted:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     if len(variants) > 1:
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, borderaxespad=0)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     return panel(" and ".join(v.label for v in variants).capitalize(), axes)
 
 

@@ -73,7 +73,9 @@ class Painter:
                 _streamlines(axes, raster, [sample(variant.values[:, axis]) for axis in raster.axes])
             panels.append(_with_scale(variant.label, axes, *colouring))
         flows = " Colours show the vectors' length." * (variants[0].values.ndim > 1)
-        return Row(title, _where(raster, plane) + flows, panels)
+        return Row(
+            title, _where(raster, plane) + flows, panels, wide=raster.cells.shape[1] > 1.8 * len(raster.cells)
+        )
 
     def _edges(self, values: Array) -> Indices | None:
         """Where a field is zero except along lines, as a boundary control is: the edges of those lines."""
@@ -149,5 +151,5 @@ def _where(raster: Raster, plane: Plane | None) -> str:
         for axis, low, high in zip(raster.axes, raster.low, raster.high, strict=True)
     )
     cut = "" if plane is None else f"Slice at {'xyz'[plane[0]]} = {number(plane[1])}. "
-    stretched = "" if np.isclose(*raster.pixels_per_length, rtol=0.02, atol=0) else ", not to scale"
+    stretched = "" if np.ptp(np.log(raster.pixels_per_length)) < 0.02 else ", not to scale"
     return f"{cut}Across: {across}. Up: {up}{stretched}."

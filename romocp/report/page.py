@@ -1,6 +1,7 @@
 """The report: one HTML page that needs no other file and runs no script."""
 
 import math
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,9 @@ import jinja2
 import numpy as np
 
 from romocp import __version__
+from romocp.errors import InputError
 from romocp.files.atomic import write_text
-from romocp.model import Model
+from romocp.model import Model, require_model
 from romocp.report import charts
 from romocp.report.drawing import number, styled
 from romocp.report.fields import comparison_rows, statistics_rows
@@ -25,9 +27,12 @@ _MOST_INDICES = 10
 
 
 def write_report(
-    path: Path, model: Model, validation: Validation, statistics: Statistics | None = None
+    path: str | os.PathLike[str], model: Model, validation: Validation, statistics: Statistics | None = None
 ) -> None:
-    """Truth against reduced; with `statistics`, the uncertainty study too."""
+    """Write the page for a result of `romocp.validate`; with one of `romocp.sample`, its study too."""
+    require_model(model, "write_report")
+    if not (isinstance(validation, Validation) and isinstance(statistics, Statistics | None)):
+        raise InputError("write_report takes the results of romocp.validate and, if you like, romocp.sample.")
     worst = validation._worst
     canvas = model.problem._full_order.canvas
     with styled(), np.errstate(all="ignore"):
@@ -51,24 +56,24 @@ def write_report(
         version=__version__,
         **pictures,
     )
-    write_text(path, page)
+    write_text(Path(path), page)
 
 
 def _uncertainty(model: Model, statistics: Statistics) -> dict[str, Any]:
-    sketches, measured = statistics._sketches, ("cost", *model._reduced.outputs)[:_MOST_CHARTS]
-    histograms = [
-        charts.histogram(name, sketches[name], statistics.statistics[name].mean) for name in measured
-    ]
+    sketches, measured = statistics._sketches, ("cost", *model._reduced.outputs)
+    drawn = measured[:_MOST_CHARTS]
+    histograms = [charts.histogram(name, sketches[name], statistics.statistics[name].mean) for name in drawn]
     for quantity in ("state", "control")[: 2 - (len(measured) > 1)]:
         label = f"error {verdict.word(statistics.certified)} of the {quantity}"
         histograms.append(charts.histogram(label, sketches[f"{quantity}_bound"], math.nan, logarithmic=True))
     indices = statistics.get("sobol", {}) if len(model.parameters) > 1 else {}
     return {
         "study": statistics,
+        "quantiles": {name: sketches[name].quantiles([0.05, 0.5, 0.95]) for name in measured},
         "method": METHODS[statistics.method],
         "caveats": verdict.caveats(statistics),
         "histograms": [each for each in histograms if each],
-        "sensitivities": {name: _leading(indices[name]) for name in measured if name in indices},
+        "sensitivities": {name: _leading(indices[name]) for name in drawn if name in indices},
         "field_statistics": statistics_rows(statistics.fields) if statistics.fields else [],
     }
 

@@ -85,10 +85,14 @@ def _line(axes: Axes, grid: Grid, values: Array, bounds: Array, logarithmic: boo
 
 def _map(axes: Axes, grids: Sequence[Grid], values: Array, logarithmic: bool) -> None:
     x, y = (np.sort(grid.values()) for grid in grids)
-    shading = "gouraud" if min(values.shape) > 1 and values.size < 100_000 else "nearest"
     mesh = axes.pcolormesh(
-        x, y, values.T, norm=LogNorm() if logarithmic else None, shading=shading, rasterized=True
-    )  # type: ignore[arg-type]
+        x,
+        y,
+        values.T,
+        norm=LogNorm() if logarithmic else None,
+        shading="gouraud" if min(values.shape) > 1 and values.size < 100_000 else "nearest",
+        rasterized=True,
+    )
     axes.grid(False)
     bar = axes.figure.colorbar(mesh, ax=axes)
     if logarithmic:

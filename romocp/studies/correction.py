@@ -14,7 +14,7 @@ def corrections(model: Model, solves: int, seed: int) -> dict[str, tuple[float, 
     """By column: the mean of truth less reduced over independent samples, and its 95% half-width."""
     drawn = model._space.quantiles(generator(seed, Purpose.CORRECTION).random((len(model._space), solves)))
     reduced = batches.evaluate(model._reduced, drawn, solves)
-    solved = np.flatnonzero(np.isfinite(reduced["cost"]))
+    solved = np.flatnonzero(np.isfinite(reduced["cost"])).tolist()
     if len(solved) < 2:
         raise ConvergenceError(
             "The reduced model failed where its bias was to be measured. Ask for more solves."

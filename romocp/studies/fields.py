@@ -26,7 +26,7 @@ class Fields:
     _canvas: Canvas | None
 
     def write(self, path: str | os.PathLike[str]) -> Path:
-        """For ParaView, on the mean domain: a .vtu file, or in time a .pvd series. Returns the file to open."""
+        """On the mean domain, as a .vtu file or in time a .pvd series. Returns the file to open."""
         if self._canvas is None:
             raise InputError("This problem was given as matrices and has no mesh to write fields on.")
         named = {f"{name}_{what}": v for what in ("mean", "std") for name, v in getattr(self, what).items()}

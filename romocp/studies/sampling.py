@@ -86,7 +86,7 @@ def sample(
     )
     if sobol:
         result["sobol"] = sobol_indices(model, samples, seed, method)
-    result.fields, result.table = field_tally and field_tally.finish(), kept
+    result.fields, result.table = field_tally.finish() if field_tally else None, kept
     result._sketches = {name: column.sketch for name, column in tally.columns.items()}
     if tally.failed:
         notify(
@@ -116,7 +116,7 @@ def _evaluated(
                 column[chunk] = batch.columns[name]
             with np.errstate(all="ignore"):
                 vanishes[chunk] = batch.control_vanishes()
-            return fields and fields.measure(start + chunk.start, batch)
+            return fields.measure(start + chunk.start, batch) if fields else None
 
         for part in for_each_chunk(model._reduced, parameters, count, store):
             if fields and part:

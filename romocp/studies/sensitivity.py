@@ -70,7 +70,7 @@ def _indices(sums: Array, centre: float) -> list[list[float]]:
     """
     sums = sums[:, sums[_COUNT] > 0]
     whole, rows = sums.sum(axis=1), len(sums) - _SHARED
-    deviation, shift = np.sqrt(max(_variance(whole), 0.0)), np.sqrt(whole[_BOUNDS] / whole[_COUNT])
+    deviation, shift = np.sqrt(np.maximum(_variance(whole), 0.0)), np.sqrt(whole[_BOUNDS] / whole[_COUNT])
     if deviation <= 1e-13 * abs(centre):  # a constant: no parameter has a share
         return [[0.0, 0.0, 1.0]] * rows
     if rows == 2 and deviation > 0:

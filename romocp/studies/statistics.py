@@ -49,7 +49,7 @@ class Tally:
         self._exceedances = {name: [Exceedance(limit) for limit in limits] for name, limits in exceed.items()}
 
     def add(self, table: Mapping[str, Array], vanishes: Array) -> None:
-        """`vanishes` marks the samples whose control is so near zero that its relative bound means nothing."""
+        """`vanishes` marks the samples whose control is too near zero for a relative bound."""
         good = np.logical_and.reduce([np.isfinite(table[name]) for name in self._measured])
         solved, counts = None if good.all() else good, by_replicate(good.astype(float))
         within = (table["control_bound"] <= self._tolerance) | vanishes

@@ -97,7 +97,7 @@ def validate(model: Model, samples: int = 20, seed: int | None = 0, *, progress:
     return result
 
 
-def seconds_per_sample(model: Model, pool: Columns, budget: float = 0.25) -> float:
+def seconds_per_sample(model: Model, pool: Columns, budget: float = 0.15) -> float:
     """In a batch that takes about `budget` seconds, on the path that a long run takes, once it is warm."""
 
     def run(count: int) -> float:
@@ -119,10 +119,8 @@ def _choose(model: Model, pool: Columns, samples: int) -> dict[str, Array]:
         return {}
     suspects = (samples + 8) // 10
     ordinary = samples - suspects
-    ranked = (
-        np.argsort(-scores(model._reduced, rows(pool, slice(ordinary, None))).settled) if suspects else []
-    )
-    return rows(pool, [*range(ordinary), *(ordinary + index for index in ranked[:suspects])])
+    bounds = scores(model._reduced, rows(pool, slice(ordinary, None))).settled if suspects else np.empty(0)
+    return rows(pool, [*range(ordinary), *(ordinary + np.argsort(-bounds)[:suspects])])
 
 
 def _compare_all(

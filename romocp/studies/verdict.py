@@ -78,8 +78,8 @@ def _accuracy(validation: Result) -> str:
     if validation.failed == validation.samples:
         return "No error could be measured."
     return (
-        f"On {counted(validation.samples, 'sample')} checked against the full-order model, the worst relative "
-        f"error in state or control was {short(validation.worst_error)}, and the largest error "
+        f"On {counted(validation.samples, 'sample')} checked against the full-order model, the worst "
+        f"relative error in state or control was {short(validation.worst_error)}, and the largest error "
         f"{word(validation.certified)} was {short(validation.worst_bound)}."
     )
 
