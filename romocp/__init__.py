@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from romocp.feedback import Feedback, lqr
     from romocp.model import Model, load
     from romocp.problem import Problem
+    from romocp.report.page import write_report
     from romocp.solution import Solution
     from romocp.studies.sampling import sample
     from romocp.studies.validation import validate
@@ -26,6 +27,7 @@ _HOMES = {
     "Problem": "problem",
     "Solution": "solution",
     "lqr": "feedback",
+    "write_report": "report.page",
     "Feedback": "feedback",
     "sample": "studies.sampling",
     "validate": "studies.validation",
@@ -43,6 +45,7 @@ __all__ = [
     "lqr",
     "sample",
     "validate",
+    "write_report",
 ]
 
 

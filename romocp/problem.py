@@ -108,7 +108,14 @@ class Problem:
         truth = self._full_order.solve(values, self._settings(solver, tolerance, options))
         fields = self._full_order.canvas, truth.fields
         return Solution(
-            values, truth.cost, truth.outputs, truth.solver, truth.iterations, truth.residual, lambda: fields
+            values,
+            truth.cost,
+            truth.outputs,
+            truth.solver,
+            truth.iterations,
+            truth.residual,
+            lambda: fields,
+            violation=truth.violation,
         )
 
     @cached_property

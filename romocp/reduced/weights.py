@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from romocp.arrays import Array, Batched, Indices
 from romocp.expressions.program import Program
 from romocp.expressions.tree import Expression
+
+_compiled = lru_cache(maxsize=8)(Program)  # each step of a build makes a model with the same weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Weights:
 
     @cached_property
     def _program(self) -> Program:
-        return Program(self.expressions)
+        return _compiled(self.expressions)
 
     @cached_property
     def _selections(self) -> dict[tuple[Expression, ...], Indices]:

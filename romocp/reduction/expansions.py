@@ -87,10 +87,10 @@ class Expansion:
         products, matrix = self.products(table, offsets)
         used = matrix.any(axis=0)
         matrix = matrix[:, used]
-        factor = (
-            qr(matrix, mode="raw", overwrite_a=True, check_finite=False)[1] if matrix.size else matrix[:0]
-        )
-        return ProductNorm(factor, products.weights[used], products.coefficients[used])
+        factor = matrix
+        if 0 < matrix.shape[1] < 4 * len(matrix):  # a much wider one gains little from a triangle
+            factor = qr(matrix, mode="raw", overwrite_a=True, check_finite=False)[1]
+        return ProductNorm(factor[: matrix.shape[1]], products.weights[used], products.coefficients[used])
 
     def slack(self, group: str | None) -> AffineSum:
         """With the weights' magnitudes, and times the norm of the group's unknowns: what `norm` may miss."""

@@ -49,7 +49,7 @@ class Orthonormal:
             found[recent] = self._project(row, recent)
             image = self._metric(row)
             norm = np.sqrt(abs(row @ image))
-            if old and self._drop * np.linalg.norm(found) < norm < 1e-3 * np.linalg.norm(found[recent]):
+            if old and self._drop * np.linalg.norm(found) < norm < 0.7 * np.linalg.norm(found[recent]):
                 again = self._project(row, slice(self.size))
                 found[: self.size] += again
                 image = image - again @ self._images[: self.size]

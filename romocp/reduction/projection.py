@@ -40,7 +40,7 @@ class Projection:
         """Whether the actuators' amplitudes are unknowns of their own."""
         self._table = WeightTable()
         self._stability, self._input_norms = coercivity.stability(system, self._table)
-        self._perturbation = perturbation_of(system, energy, median)
+        self.perturbation = perturbation_of(system, energy, median)
         for remainder in system.remainders:
             self._table.rows(remainder.error.weights)
         self._weight = _scalar(blocks.weight)
@@ -199,13 +199,14 @@ class Projection:
             stability=replace(self._stability, input_norms=limits[7], is_complex=self._is_complex),
             output_norms=limits[8:].reshape(2, count, limits.shape[1]),
             observes_all=self.system.layout.observes_all,
-            perturbation=self._perturbation,
+            perturbation=self.perturbation,
             noise=noise,
             **parts,  # type: ignore[arg-type]
         )
 
     def _condenses(self) -> bool:
-        few = self._coercivity.control_mass.shape[0] <= FEW_ACTUATORS
+        most = FEW_ACTUATORS if self.system.control_bounds is None else 2 * FEW_ACTUATORS
+        few = self._coercivity.control_mass.shape[0] <= most
         return self.system.layout.controls == "actuators" and few and not self._coercivity.floats
 
     def _lift(self) -> Lifted:
@@ -263,9 +264,9 @@ class Projection:
             lambda load: np.pad(load[:, None], ((0, 0), (inputs.blocks[0].shape[1] - 1, 0)))
         )
         residual = self._state_residual.norm(self._table, {"state": 0, "control": size})
-        bounds = getattr(self.system, "control_bounds", None) and terms(self.system.control_bounds)
+        bounds = None if self.system.control_bounds is None else terms(self.system.control_bounds)
         return ActuatorSystem(
-            SquareSystem(operator, terms(loads)), observation, terms(target), residual, bounds or None
+            SquareSystem(operator, terms(loads)), observation, terms(target), residual, bounds
         )
 
     def _functionals(self, target: AffineSum, source: AffineSum) -> Functionals:

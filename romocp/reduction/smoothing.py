@@ -29,7 +29,7 @@ _MOST_ROWS = 256
 
 @dataclass(eq=False)
 class _Side:
-    """The Gram matrix of vectors (Riesz representatives x monomials) in the norm `y' metric(y)`, y = `see(v)`."""
+    """The Gram matrix of vectors (representatives x monomials) in the norm `y' metric(y)`, y = `see(v)`."""
 
     see: Callable[[Array], Array]
     metric: Callable[[Array], Array]

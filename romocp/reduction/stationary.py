@@ -14,6 +14,7 @@ from romocp.description.parameters import Values
 from romocp.meshes.canvas import Canvas
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.stationary import Reduced
+from romocp.reduction.calibration import calibrated, calibration_set
 from romocp.reduction.energy import Coercivity, Energy, EnergyOf
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.projection import Projection
@@ -84,6 +85,7 @@ class StationaryReductor:
         self._basis = self._coercivity.energy.basis()
         self._noise = np.array([1e-13, 1e-13, 1e-14])
         self._reduced: Reduced | None = None
+        self._space, self._is_calibrated = description.space, False
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
         start = self._optimum(values) if self._basis.size else None
@@ -104,14 +106,24 @@ class StationaryReductor:
             self._measure_noise(values, Optimum(snapshot["state"], snapshot["adjoint"], snapshot["control"]))
 
     def tighten(self, values: Values) -> bool:
-        reduced, remainders = self.reduced(), self._projection.system.remainders
-        if not self._tightening.tighten(remainders, reduced, replace(reduced, perturbation=None), values):
+        reduced, projection = self.reduced(), self._projection
+        remainders, exact = projection.system.remainders, replace(reduced, perturbation=None)
+        if not (remainders and self._tightening.is_needed(reduced, exact, values)):
             return False
-        self._projection = Projection(
-            self._source.affine(self._tightening.accuracy), self._coercivity, self._median, sharpen=True
-        )
-        self._projection.extend(self._basis.vectors)
-        self._reduced = None
+        if not self._is_calibrated:  # perhaps only the estimate is too coarse
+            if (samples := calibration_set(self._space, exact)) is None:
+                return False
+            fields, energy = projection.matrices(), self._coercivity.energy
+            projection.perturbation = calibrated(
+                reduced, fields, projection.system, self._source.system, energy, samples
+            )
+        elif self._tightening.tighten(remainders, reduced, exact, values):
+            system = self._source.affine(self._tightening.accuracy)
+            self._projection = Projection(system, self._coercivity, self._median, sharpen=True)
+            self._projection.extend(self._basis.vectors)
+        else:
+            return False
+        self._is_calibrated, self._reduced = not self._is_calibrated, None
         return True
 
     def reduced(self) -> Reduced:
