@@ -53,7 +53,7 @@ class Products:
 
 @dataclass(frozen=True, eq=False)
 class Functionals:
-    """Numbers that are affine in the weights and in x: `sums @ (weights[rows] * (matrix @ x + constants))`."""
+    """Numbers that are affine in the weights and x: `sums @ (weights[rows] * (matrix @ x + constants))`."""
 
     weights: Indices
     matrix: Array

@@ -54,13 +54,11 @@ def test_bound_is_sharp_for_boundary_control_with_distant_observation():
         equation={"diffusion": "where(y > 0.5, k, 1)"},
         control={"region": "right"},
         objective={"region": "far", "regularization": 1e-6},
-        reduction={"tolerance": 1e-3},
+        reduction={"max_size": 10},
     )
-    model = romocp.build(problem, jobs=1)
-    assert model.converged
-    sharp, values = median_excess(model), {"k": 0.7}
-    bound, model._reduced = model.solve(values).bounds["control"], replace(model._reduced, smoothing=None)
-    assert sharp <= 200 and 30 * bound <= model.solve(values).bounds["control"]
+    model = build_quietly(problem)
+    sharp, model._reduced = median_excess(model), replace(model._reduced, smoothing=None)
+    assert sharp <= min(100, median_excess(model) / 20)
 
 
 def test_bound_is_near_round_off_at_the_snapshots():

@@ -68,4 +68,6 @@ def test_nearly_dependent_and_repeated_vectors_leave_the_basis_orthonormal():
         missed = vectors - basis.vectors @ coordinates
         assert (np.sqrt(metric @ missed**2) <= dropped + 1e-14 * np.sqrt(metric @ vectors**2)).all()
     assert 35 <= basis.size <= 41
-    np.testing.assert_allclose(basis.vectors.T @ (metric[:, None] * basis.vectors), np.eye(41), atol=1e-12)
+    np.testing.assert_allclose(
+        basis.vectors.T @ (metric[:, None] * basis.vectors), np.eye(basis.size), atol=1e-12
+    )

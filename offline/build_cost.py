@@ -1,0 +1,46 @@
+"""The cost of a whole build, in calls of SciPy's `spsolve` on the same 3 x 3 optimality system."""
+
+import argparse
+import time
+import tomllib
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+import romocp
+from romocp.files.examples import examples
+
+
+def spsolve_seconds(problem: romocp.Problem) -> float:
+    full_order: Any = problem._full_order
+    s = full_order.system({name: parameter.median for name, parameter in problem.parameters.items()})
+    rows = [
+        [s.observation, None, s.operator.T],
+        [None, s.regularization * s.control_mass, -s.input.T],
+        [s.operator, -s.input, None],
+    ]
+    matrix, loads = sparse.bmat(rows, "csc"), np.concatenate([s.target, np.zeros(s.input.shape[1]), s.source])
+    started = time.perf_counter()
+    spsolve(matrix, loads)
+    return time.perf_counter() - started
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    small = parser.parse_args().small
+    for name in ["channels"] if small else ["channels", "graetz", "thermal_block"]:
+        tables = tomllib.loads(examples()[name].read_text("utf-8"))
+        tables["mesh"] |= {"cells": [20, 20]} if small else {}
+        started = time.perf_counter()
+        model = romocp.build(romocp.Problem.from_dict(tables))
+        build, direct = time.perf_counter() - started, spsolve_seconds(model.problem)
+        print(
+            f"{name:14} N = {model.size:3}  build {build:5.1f} s  spsolve {direct:5.2f} s  ratio {build / direct:4.1f}"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,109 @@
+"""The online stage against pyMOR, batched LAPACK and DGEMM, side by side. Needs the extra `bench`."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from _pymor import one_sample
+
+import romocp
+from romocp.files.examples import examples
+
+FRESH_PROCESS = """
+import resource, sys, time, numpy, romocp
+model = romocp.load(sys.argv[1])
+values = {name: p.quantile(numpy.random.default_rng(0).random(10**6)) for name, p in model.parameters.items()}
+started = time.perf_counter()
+model.evaluate({name: column[:20_000] for name, column in values.items()})
+first = time.perf_counter() - started
+model.evaluate(values)
+print(first, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+
+def built(name: str, coarser: int) -> romocp.Model:
+    tables = tomllib.loads(examples()[name].read_text("utf-8"))
+    tables["mesh"]["cells"] = [count // coarser for count in tables["mesh"]["cells"]]
+    return romocp.build(romocp.Problem.from_dict(tables))
+
+
+def microseconds(call: Callable[[], Any], number: int = 1) -> float:
+    call()
+    return 1e6 * min(timeit.repeat(call, number=number, repeat=3)) / number
+
+
+def drawn(model: romocp.Model, samples: int) -> dict[str, Any]:
+    random = np.random.default_rng(0)
+    return {name: parameter.quantile(random.random(samples)) for name, parameter in model.parameters.items()}
+
+
+def flops(reduced: Any) -> float:
+    """For one sample: assembly, an LDL' factorisation and the triangular factors of the four norms."""
+    n, system = reduced.size, reduced.system
+    terms = len(system.operator.blocks) + len(system.observation.blocks)
+    solve = 4 * n**3 / 3 + terms * n**2 if system.structure == "complex" else 8 * n**3 / 3 + 2 * terms * n**2
+    norms = reduced.adjoint_residual, reduced.state_residual, reduced.state_norm, reduced.control_norm
+    return solve + sum(2 * np.count_nonzero(norm.factor) for norm in norms)
+
+
+def compare(model: romocp.Model, samples: int, dgemm_rate: float) -> dict[str, float]:
+    values, some = drawn(model, samples), drawn(model, samples // 100)
+    one = {name: float(column[0]) for name, column in values.items()}
+    ours, theirs = (
+        microseconds(lambda: model.evaluate(values)) / samples,
+        microseconds(one_sample(model, one), 100),
+    )
+    return {
+        "basis vectors": model.size,
+        "evaluate, us": ours,
+        "pyMOR, us": theirs,
+        "pyMOR / evaluate": theirs / ours,
+        "batched LAPACK, us": microseconds(lambda: model._reduced.evaluate(some, samples // 100, False))
+        * 100
+        / samples,
+        "model.solve, us": microseconds(lambda: model.solve(one), 100),
+        "share of DGEMM, %": 100 * flops(model._reduced) / ours / dgemm_rate,
+    }
+
+
+def in_a_fresh_process(model: romocp.Model) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        model.save(path := Path(folder) / "model.h5")
+        first, memory = map(
+            float, subprocess.check_output([sys.executable, "-c", FRESH_PROCESS, path]).split()
+        )
+        started = time.perf_counter()
+        subprocess.check_output([sys.executable, "-m", "romocp", "evaluate", path])
+    command = time.perf_counter() - started
+    return {"first 20,000, s": first, "a million, MB": memory, "romocp evaluate, s": command}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    small = parser.parse_args().small
+    matrix = np.ones((200, 200) if small else (2000, 2000))
+    dgemm_rate = 2 * len(matrix) ** 3 / microseconds(lambda: matrix @ matrix)
+    print(f"DGEMM on all cores: {dgemm_rate / 1e3:.0f} GFlop/s")
+    columns = {}
+    for name in ["channels"] if small else ["channels", "graetz", "thermal_block"]:
+        model = built(name, 6 if small else 1)
+        columns[name] = compare(model, 1000 if small else 200_000, dgemm_rate)
+        columns[name] |= {} if small else in_a_fresh_process(model)
+    if not small:
+        columns["channels 60x60"] = compare(built("channels", 2), 200_000, dgemm_rate)
+    print(" " * 20 + "".join(f"{name:>16}" for name in columns))
+    for label in columns["channels"]:
+        print(f"{label:20}" + "".join(f"{column.get(label, np.nan):16.4g}" for column in columns.values()))
+
+
+if __name__ == "__main__":
+    main()
