@@ -37,9 +37,7 @@ def main() -> None:
         started = time.perf_counter()
         model = romocp.build(romocp.Problem.from_dict(tables))
         build, direct = time.perf_counter() - started, spsolve_seconds(model.problem)
-        print(
-            f"{name:14} N = {model.size:3}  build {build:5.1f} s  spsolve {direct:5.2f} s  ratio {build / direct:4.1f}"
-        )
+        print(f"{name:14} N = {model.size:3}  {build:5.1f} s / {direct:4.2f} s = {build / direct:4.1f}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """A romocp model's reduced system as a pyMOR model, for the speed benchmark.
 
-pyMOR gets the same blocks and residual factors. Its parameters are the weights themselves, so it is spared
-the weight functions, the coercivity bound and the norms that romocp's time includes.
+pyMOR gets the same blocks, and the faster of its two error estimators. Its parameters are the weights
+themselves, so it is spared the weight functions, the coercivity bound and the norms that our time includes.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,7 @@ from pymor.models.basic import StationaryModel
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ConstantParameterFunctional, ProjectionParameterFunctional
-from pymor.reductors.coercive import CoerciveRBEstimator
-from pymor.reductors.residual import ResidualOperator
+from pymor.reductors.coercive import SimpleCoerciveRBEstimator
 from scipy.linalg import block_diag
 
 import romocp
@@ -41,11 +40,9 @@ def one_sample(model: romocp.Model, values: dict[str, float]) -> Callable[[], An
         np.concatenate([getattr(norm, key) for norm in norms]) for key in ("weights", "coefficients")
     )
     residual[rows, :, columns] = factor.T
-    estimator = CoerciveRBEstimator(
-        ResidualOperator(_affine(residual[..., :-1]), _affine(-residual[..., -1:])),
-        (len(factor),),
-        ConstantParameterFunctional(1.0),
-    )
+    columns = np.hstack([*residual[_used(load), :, -1:], *residual[_used(matrix), :, :-1]])
+    gram = NumpyMatrixOperator(columns.T @ columns)
+    estimator = SimpleCoerciveRBEstimator(gram, ConstantParameterFunctional(1.0), None, None)
     output = NumpyMatrixOperator(np.ones((1, 2 * n)))
     theirs = StationaryModel(_affine(matrix), _affine(load), output, error_estimator=estimator)
     mu = theirs.parameters.parse({"weights": weights})
@@ -55,8 +52,12 @@ def one_sample(model: romocp.Model, values: dict[str, float]) -> Callable[[], An
     return lambda: theirs.compute(solution=True, output=True, solution_error_estimate=True, mu=mu)
 
 
+def _used(blocks: Any) -> list[int]:
+    return [row for row, block in enumerate(blocks) if block.any()]
+
+
 def _affine(blocks: Any) -> Any:
-    used = [row for row, block in enumerate(blocks) if block.any()]
+    used = _used(blocks)
     return LincombOperator(
         [NumpyMatrixOperator(blocks[row]) for row in used],
         [ProjectionParameterFunctional("weights", len(blocks), row) if row else 1.0 for row in used],
