@@ -20,7 +20,7 @@ from romocp.expressions.separation import Term, separate
 from romocp.expressions.tree import ONE, Expression, substitute
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form
-from romocp.fem.interpolation import interpolate
+from romocp.fem.interpolation import interpolate_together
 from romocp.fem.quadrature import Shapes
 from romocp.fem.scalar import ScalarProblem, Sum
 from romocp.fem.transient import times_of
@@ -44,18 +44,28 @@ class Decomposer:
         self._samples = training_set(domain.space, 128, np.random.default_rng(0))
 
     def separated(self, form: Form) -> Separated:
-        key = (form.support, form.coefficient, form.scale)
-        if key not in self._separated:
-            space = self.domain.variables(form.coefficient, form.support)
-            terms = separate(form.coefficient, self.domain.space.names, space, limits.AFFINE_TERMS)
-            if terms is None and "t" in form.coefficient.names:
-                terms = self._step_by_step(form, space)
-            if terms is None:
-                found = interpolate(self.domain, form, self.accuracy, self.most_terms)
-                self._separated[key] = Separated(found.terms, found.error)
-            else:
-                self._separated[key] = Separated(terms)
-        return self._separated[key]
+        return self.together([form])[0]
+
+    def together(self, forms: list[Form]) -> list[Separated]:
+        """The entries of one tensor or vector. Those that do not separate share one interpolation."""
+        keys = [(form.support, form.coefficient, form.scale) for form in forms]
+        pending = {}
+        for key, form in zip(keys, forms, strict=True):
+            if key not in self._separated:
+                space = self.domain.variables(form.coefficient, form.support)
+                terms = separate(form.coefficient, self.domain.space.names, space, limits.AFFINE_TERMS)
+                if terms is None and "t" in form.coefficient.names:
+                    terms = self._step_by_step(form, space)
+                if terms is None:
+                    pending[key] = form
+                else:
+                    self._separated[key] = Separated(terms)
+        if pending:
+            found = interpolate_together(self.domain, list(pending.values()), self.accuracy, self.most_terms)
+            self._separated |= {
+                key: Separated(f.terms, f.error) for key, f in zip(pending, found, strict=True)
+            }
+        return [self._separated[key] for key in keys]
 
     def _step_by_step(self, form: Form, space: dict[str, Array]) -> list[Term] | None:
         """Exact terms for each time step, as for a moving source, if they are not too many."""
@@ -108,23 +118,25 @@ class Decomposer:
     def diffusion_part(self, forms: list[Form]) -> Part:
         """The smallest eigenvalue of the diffusion tensor, relative to the tensor at the median."""
         size, support = self.domain.mesh.dimension, forms[0].support
+        separated = self.together(forms)
         reference = [self.domain.evaluate(form.coefficient, support, self.domain.median) for form in forms]
         first, *rest = (form.integrate(values) for form, values in zip(forms, reference, strict=True))
         matrix = sum(rest, first)
         if all(i == j for form in forms for i, j in form.derivatives):
             return Part(matrix, self._ratios(list(zip(forms, reference, strict=True))), True)
 
-        def symmetric(form: Form, values: Array) -> Array:
-            pattern = np.zeros((size, size))
+        patterns = np.zeros((len(forms), size, size))
+        for pattern, form in zip(patterns, forms, strict=True):
             pattern[tuple(zip(*form.derivatives, strict=True))] = 0.5
-            return np.broadcast_to(values, support.shape).reshape(-1, 1, 1) * (pattern + pattern.T)
-
-        whiten = np.linalg.inv(np.linalg.cholesky(sum(map(symmetric, forms, reference))))
+        patterns = patterns + patterns.transpose(0, 2, 1)
+        at_points = np.array([np.broadcast_to(values, support.shape).ravel() for values in reference])
+        whiten = np.linalg.inv(np.linalg.cholesky(np.tensordot(at_points.T, patterns, 1)))
         entries = tuple(zip(*[*((i, i) for i in range(size)), *_OFF_DIAGONAL[size]], strict=True))
+        units = [(whiten @ pattern @ whiten.transpose(0, 2, 1))[:, *entries].T.copy() for pattern in patterns]
         ratios = AffineSum.of(
-            (weight, (whiten @ symmetric(form, values) @ whiten.transpose(0, 2, 1))[:, *entries].T)
-            for form in forms
-            for weight, values in self.separated(form).terms
+            (weight, unit * np.broadcast_to(values, support.shape).ravel())
+            for unit, found in zip(units, separated, strict=True)
+            for weight, values in found.terms
         )
         return Part((matrix + matrix.T) / 2, self._cloud(ratios, forms), True)
 
@@ -184,6 +196,8 @@ def affine_control(problem: ScalarProblem, decomposer: Decomposer) -> AffineCont
         )
     sums = problem.sums
     plain = [form for form in sums.operator.forms if type(form) is Form]  # stabilisation is semidefinite
+    for order in (1, 2):
+        decomposer.together([form for form in plain if form.order == order])
     convection = [term for form in plain if form.order == 1 for term in decomposer.terms(form)]
     blocks: ControlBlocks[AffineSum] = sums.map(decomposer.affine)
     supports = dict.fromkeys([problem.domain.cells, problem.observed, problem.controls.support])

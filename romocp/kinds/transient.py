@@ -67,18 +67,7 @@ class Discretisation:
     def errors(
         self, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
     ) -> dict[str, float]:
-        """In L2 over space and time."""
-        scalar = self.problem.scalar
-        norms = {
-            "state": (self.problem.mass, slice(None)),
-            "control": (scalar.sums.control_mass, scalar.controls.positions),
-        }
-        found = {}
-        for name, (block, used) in norms.items():
-            matrix = scalar.total(block, values)
-            own, error = reduced[name][:, used], (truth[name] - reduced[name])[:, used]
-            found[name] = relative(np.vdot(error, error @ matrix), np.vdot(own, own @ matrix))
-        return found
+        return trajectory_errors(self.problem, values, truth, reduced)
 
     def affine(self, accuracy: float) -> Callable[[float], AffineEvolution]:
         """The affine system for any shift. What does not separate is interpolated to this accuracy."""
@@ -93,3 +82,22 @@ class Discretisation:
         return TransientReductor(
             self, self.problem.scalar.domain.space, self.description.tables.reduction, settings
         )
+
+
+def trajectory_errors(
+    problem: TransientProblem, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
+) -> dict[str, float]:
+    """In L2 over space and time, and over the species if the state has an axis for them."""
+    scalar, found = problem.scalar, {}
+    norms = {
+        "state": (problem.mass, slice(None)),
+        "control": (scalar.sums.control_mass, scalar.controls.positions),
+    }
+    for name, (block, used) in norms.items():
+        matrix = scalar.total(block, values)
+        own, error = (
+            np.moveaxis(field[:, used], 1, 0).reshape(matrix.shape[0], -1)
+            for field in (reduced[name], truth[name] - reduced[name])
+        )
+        found[name] = relative(np.vdot(error, matrix @ error), np.vdot(own, matrix @ own))
+    return found

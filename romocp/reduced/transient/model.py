@@ -17,6 +17,7 @@ from romocp.reduced import stationary
 from romocp.reduced.interface import Batch
 from romocp.reduced.perturbation import Effects, Sizes
 from romocp.reduced.stability import Constants
+from romocp.reduced.transient.constants import space_time_constants
 from romocp.reduced.transient.grid import Grid, chunk_length, in_chunks
 from romocp.reduced.transient.system import Dynamics, Trajectory, fall, rise
 from romocp.reduced.weights import bound_columns, length
@@ -92,17 +93,27 @@ class Reduced:
         dynamics = Dynamics(*matrices, coupling, inputs, beta, running, final / self.times[0])  # type: ignore[call-arg]
         return dynamics, grid.vectors(system.target), grid.vectors(source)
 
-    def measure(self, grid: Grid, dynamics: Dynamics, found: Trajectory, fast: bool) -> Measures:
+    def measure(
+        self,
+        grid: Grid,
+        dynamics: Dynamics,
+        found: Trajectory,
+        fast: bool,
+        held: Batched = 0.0,
+        further: tuple[list[Array], list[Array]] = ([], []),
+    ) -> Measures:
+        """`further` has unknowns that follow the change: for the adjoint's residual, and for the state's."""
         step, weights, size = self.step, grid.weights, self.size
-        absolute, x = abs(weights), grid.flat(*found, rise(found.state))
+        absolute, x = abs(weights), grid.flat(*found, rise(found.state), *further[1])
         *limits, input_norm = step.limits @ absolute
         slack, by_change = stationary.Magnitudes(*limits), self.inertia_slack.at(absolute)
         state, adjoint = length(x[:size]), length(x[size : 2 * size])
-        control, change = step.control_norm.at(weights, x, fast), slice(len(x) - size, None)
+        end = 2 * size + found.control.shape[2]
+        control, change = step.control_norm.at(weights, x, fast), slice(end, end + size)
         second = step.state_residual.at(weights, x, fast) + slack.state_load + slack.state_by_state * state
         second += slack.state_by_control * (control if found.control.size else adjoint)
         second += by_change * length(x[change])
-        other = grid.flat(dynamics.observed(found.state), *found[1:], fall(found.adjoint))
+        other = grid.flat(dynamics.observed(found.state), *found[1:], fall(found.adjoint), *further[0])
         first = step.adjoint_residual.at(weights, other, fast) + slack.adjoint_load
         first += slack.adjoint_by_state * length(other[:size]) + slack.adjoint_by_adjoint * adjoint
         first += by_change * length(other[change])
@@ -110,11 +121,10 @@ class Reduced:
         if step.perturbation:
             sizes = Sizes(weights[0], state, adjoint, control, beta * control)
             extra = step.perturbation.at(step.weights, weights, sizes)
-        third = extra.control_residual + beta * length(
-            grid.flat(found.control - dynamics.pull(found.adjoint))
-        )
+        gradient = dynamics.regularization * (found.control - dynamics.pull(found.adjoint)) - held
+        third = extra.control_residual + length(grid.flat(gradient))
         first, second = first + extra.adjoint_residual, second + extra.state_residual
-        return Measures(x, state, adjoint, control, first, second, third, input_norm, extra)
+        return Measures(x[:end], state, adjoint, control, first, second, third, input_norm, extra)
 
     def constants(self, grid: Grid, input_norm: Array, loss: Batched = 0.0) -> Constants:
         """Those of the space-time operator, from those of its steps, with the final term observed."""
@@ -122,31 +132,38 @@ class Reduced:
         weights = grid.weights[:, used]
         loss = np.repeat(grid.unflat(loss).max(axis=1), grid.steps)[used]
         own = step.stability.at(step.weights, weights, input_norm[used], weights[step.regularization], loss)
-        alpha = grid.unflat(own.coercivity).min(axis=1)
-        observation, control = (grid.unflat(g * g * own.coercivity).max(axis=1) / alpha for g in own[1:3])
         _, running, final = grid.last(grid.weights[self._rows])
-        at_the_end = observation / self.times[0]
-        if self.observes_cells:
-            at_the_end = np.minimum(at_the_end, 1 / (2 * alpha * self.retention))
-        gain = self.retention ** (1.0 - grid.steps)
-        observation = gain * np.sqrt(running * observation + final * at_the_end)
-        proven = grid.unflat(own.proven).all(axis=1)
-        return Constants(
-            alpha / gain,
-            observation,
-            gain * control**0.5,
-            proven,
-            grid.last(own.shrinkage),
-            grid.last(own.growth),
+        return space_time_constants(
+            own, grid, running, final, self.times[0], self.retention, self.observes_cells
         )
+
+    def assess(
+        self,
+        grid: Grid,
+        dynamics: Dynamics,
+        found: Trajectory,
+        target: Array,
+        source: Array,
+        fast: bool,
+        held: Array | None = None,
+    ) -> Batch:
+        """For any trajectory. `held` is the part of beta u - B'p that bounds on the amplitudes take."""
+        defect = dynamics.defect(found, target, source)
+        if held is None:
+            return self.judge(grid, self.measure(grid, dynamics, found, fast), defect, fast)
+        own = self.measure(grid, dynamics, found, fast, held=held)
+        batch = self.judge(grid, own, defect - (held * found.control).sum(axis=(1, 2)), fast)
+        batch.columns["cost_bound"] *= 2
+        return batch
 
     def _evaluate(self, parameters: Mapping[str, Array], samples: int, fast: bool) -> Batch:
         grid = Grid.of(self.step.weights, parameters, samples, self.times)
         dynamics, target, source = self.dynamics(grid)
         found, defect = dynamics.solve(target, source)
-        return self._assess(grid, self.measure(grid, dynamics, found, fast), defect, fast)
+        return self.judge(grid, self.measure(grid, dynamics, found, fast), defect, fast)
 
-    def _assess(self, grid: Grid, own: Measures, defect: Array, fast: bool) -> Batch:
+    def judge(self, grid: Grid, own: Measures, defect: Array, fast: bool) -> Batch:
+        """Cost, outputs and bounds. Half the `defect` comes off the cost's formula for an exact solution."""
         step, weights, extra, noise = self.step, grid.weights, own.extra, self.step.noise
         beta, running, _ = grid.last(weights[self._rows])
         constants = self.constants(grid, own.input_norm, extra.operator)
@@ -158,7 +175,7 @@ class Reduced:
         if step.observes_all:
             state_error = np.fmin(state_error, errors.energy / running**0.5)
 
-        x = own.x[: len(own.x) - self.size]
+        x = own.x
         terms, sums = step.functionals.terms(weights, x), step.functionals.sums
         cost, magnitude = (grid.unflat(sums[0] @ t).sum(axis=1) for t in (terms, abs(terms)))
         cost, control = np.maximum(cost - defect / 2, 0.0), grid.norm(own.control)

@@ -40,19 +40,25 @@ class Dynamics:
     """Like `running` and `final`: samples x 1 x 1."""
     running: Array
     final: Array
+    curvature: Array | None = None
+    """Symmetric, and perhaps indefinite: it is added to c_k observation."""
 
     def solve(self, target: Array, source: Array) -> tuple[Trajectory, Array]:
-        """The solution, and the sum of its products with what it leaves of the two equations.
+        """The solution and its `defect`.
 
         A strong control costs the chain digits, which iterative refinement wins back.
         """
         found = self._approximate(target, source)
         for attempt in range(_MOST_REFINEMENTS + 1):
-            first, second, sizes = self._defects(found, target, source)
+            first, second, sizes = self._residuals(found, target, source)
             if attempt == _MOST_REFINEMENTS or not (_largest(second) > _ROUNDING * sizes).any():
                 break
             found = Trajectory(*map(np.add, found, self._approximate(first, second)))
-        return found, (found.state * first + found.adjoint * second).sum(axis=(1, 2))
+        return found, _work(found, first, second)
+
+    def defect(self, found: Trajectory, target: Array, source: Array) -> Array:
+        """The sum of a trajectory's products with what it leaves of the two equations."""
+        return _work(found, *self._residuals(found, target, source)[:2])
 
     def observed(self, state: Array) -> Array:
         """c_k y_k."""
@@ -68,8 +74,11 @@ class Dynamics:
         """With K the matrix of a step, the chain's costate is K'p."""
         inverse, transfer, reach = self._step
         weight = self.running[..., None] * self.observation
+        last = weight + self.final[..., None] * self.observation
+        if self.curvature is not None:
+            weight, last = weight + np.roll(self.curvature, 1, axis=1), last + self.curvature[:, -1:]
         links = Links(transfer, reach, weight, times(inverse, source), np.roll(target, 1, axis=1))
-        state, costate = solve_chain(links, weight + self.final[..., None] * self.observation, target[:, -1:])
+        state, costate = solve_chain(links, last, target[:, -1:])
         adjoint = times(inverse.mT, costate)
         return Trajectory(state, adjoint, self.pull(adjoint))
 
@@ -78,11 +87,13 @@ class Dynamics:
         inverse = inverses(self.operator + self.inertia)
         return inverse, inverse @ self.inertia, inverse @ self.coupling @ inverse.mT
 
-    def _defects(self, found: Trajectory, target: Array, source: Array) -> tuple[Array, Array, Array]:
+    def _residuals(self, found: Trajectory, target: Array, source: Array) -> tuple[Array, Array, Array]:
         """Of the two equations, and the size of the second one's terms."""
         state, adjoint, control = found
         first = target - times(self.observation, self.observed(state)) - times(self.operator.mT, adjoint)
         first -= times(self.inertia, fall(adjoint))
+        if self.curvature is not None:
+            first -= times(self.curvature, state)
         driven = times(self.input, control) if control.shape[2] else times(self.coupling, adjoint)
         spent = times(self.operator, state)
         second = source + driven - spent - times(self.inertia, rise(state))
@@ -99,6 +110,10 @@ def rise(vectors: Array) -> Array:
 def fall(vectors: Array) -> Array:
     """v_k - v_k+1."""
     return rise(vectors[:, ::-1])[:, ::-1]
+
+
+def _work(found: Trajectory, first: Array, second: Array) -> Array:
+    return (found.state * first + found.adjoint * second).sum(axis=(1, 2))
 
 
 def _largest(vectors: Array) -> Array:

@@ -21,6 +21,7 @@ from romocp.reduction.transient.modes import missing_modes
 from romocp.reduction.transient.projection import TransientProjection
 from romocp.reduction.transient.shifts import best_shift
 from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
 from romocp.truth.transient.solvers import solve
 from romocp.truth.transient.system import SpaceTimeSystem
 
@@ -39,11 +40,17 @@ class Source(Protocol):
 
 
 class TransientReductor:
-    """`space` has the parameters and t."""
+    """`space` has the parameters and t. A `solve` replaces the truth's, which is then not iterated further."""
 
     def __init__(
-        self, source: Source, space: ParameterSpace, table: ReductionTable, settings: Settings
+        self,
+        source: Source,
+        space: ParameterSpace,
+        table: ReductionTable,
+        settings: Settings,
+        solve: Callable[[Values], Callable[[], Optimum]] | None = None,
     ) -> None:
+        self._solve = solve
         self._source, self._median, self._settings = source, space.median, settings
         self._tightening = Tightening(table)
         system, self._coercivity = best_shift(source.affine(self._tightening.accuracy), space)
@@ -54,6 +61,8 @@ class TransientReductor:
         self._reduced: Reduced | None = None
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
+        if self._solve is not None:
+            return partial(_given, self._solve(values))
         return partial(_snapshot, self._source.system(values), self._settings)
 
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
@@ -98,6 +107,11 @@ class TransientReductor:
 
     def limitation(self) -> str | None:
         return self._tightening.limitation
+
+
+def _given(task: Callable[[], Optimum]) -> Snapshot:
+    found = task()
+    return {"state": found.state, "adjoint": found.adjoint, "errors": np.full(2, 10 * found.residual)}
 
 
 def _snapshot(system: SpaceTimeSystem, settings: Settings) -> Snapshot:

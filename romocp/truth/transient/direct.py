@@ -85,9 +85,9 @@ def assembled(system: SpaceTimeSystem, tolerance: float) -> Optimum:
     def whole(blocks: Stepwise) -> sparse.csr_array:
         return sparse.csr_array(sparse.block_diag(blocks.items, format="csr"))
 
-    steps, free = system.steps, np.concatenate(system.movable.items) > 0
-    inputs, pushed = whole(system.input)[:, free], system.loads[1].ravel()[free]
-    masses = whole(Stepwise((system.control_mass,) * steps))[free][:, free]
+    steps, free = system.steps, np.concatenate(system.movable.items)
+    inputs, pushed = whole(system.input) @ sparse.diags_array(free), system.loads[1].ravel()
+    masses = whole(system.penalty) / system.regularization
     offset = sparse.linalg.spsolve(masses.tocsc(), pushed) / system.regularization if pushed.any() else pushed
     plain = system.held is None and system.response is not None
     found = solve_directly(
@@ -106,8 +106,7 @@ def assembled(system: SpaceTimeSystem, tolerance: float) -> Optimum:
         ),
         tolerance,
     )
-    control = np.zeros(len(free))
-    control[free] = found.control + offset
+    control = free * (found.control + offset)
     state, adjoint, control = (v.reshape(steps, -1) for v in (found.state, found.adjoint, control))
     return Optimum(state, adjoint, control, "direct", found.iterations, found.residual)
 

@@ -4,8 +4,10 @@ In the docstrings L is the state equation's matrix, C the observation, B the inp
 b the regularization, G = B Q^-1 B' / b, and M the mass matrix. Each stands for all steps.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -32,22 +34,30 @@ class Attempt:
 Method = Callable[[Triple], Attempt]
 
 
-def minres(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
-    """With the block diagonal preconditioner of Pearson, Stoll and Wathen: C, bQ, (L + S) C^-1 (L + S)'.
+class Approximations:
+    """The inverses of C, of bQ, and of Pearson, Stoll and Wathen's Schur complement (L + S) C^-1 (L + S)'.
 
     The matching term S makes S C^-1 S resemble G. C gains a small multiple of M, since it may be singular.
     """
-    floor = _perturbation(system) * system.step * system.inertia
-    observation = system.observation.map(lambda matrix: matrix + floor)
-    sweeps = _matched_sweeps(system, observation, cycles)
-    masses = observation, system.penalty
-    by_state, by_control = (m.map(lambda matrix: _mass_inverse(matrix, system.dimension)) for m in masses)
 
-    def precondition(target: Array, pushed: Array, source: Array) -> Triple:
-        return by_state(target), by_control(pushed), sweeps.backward(observation @ sweeps.forward(source))
+    def __init__(self, system: SpaceTimeSystem, cycles: int | None) -> None:
+        floor = _perturbation(system) * system.step * system.inertia
+        self.observation = (system.convex or system.observation).map(lambda matrix: matrix + floor)
+        self._sweeps = _matched_sweeps(system, self.observation, cycles)
+        inverse = partial(
+            mass_inverse, lowest=0.5**system.dimension, steps=_CHEBYSHEV_STEPS[system.dimension]
+        )
+        self.state, self.control = self.observation.map(inverse), system.penalty.map(inverse)
 
-    flat = Flat(system.loads)
-    apply, inverse = flat.lift(system.apply), flat.lift(precondition)
+    def adjoint(self, source: Array) -> Array:
+        return self._sweeps.backward(self.observation @ self._sweeps.forward(source))
+
+
+def minres(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
+    """With the `Approximations` as a block diagonal preconditioner."""
+    inverses, flat = Approximations(system, cycles), Flat(system.loads)
+    apply = flat.lift(system.apply)
+    inverse = flat.lift(lambda y, u, p: (inverses.state(y), inverses.control(u), inverses.adjoint(p)))
 
     def attempt(loads: Triple) -> Attempt:
         joined = flat.join(loads)
@@ -61,6 +71,30 @@ def minres(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
     return attempt
 
 
+def gmres(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
+    """With the `Approximations` as a block triangular preconditioner. Unknowns count as they do in the cost."""
+    inverses, masses = Approximations(system, cycles), system.step * system.inertia.diagonal()
+    seen = np.array(inverses.observation.map(lambda matrix: matrix.diagonal()).items)
+    penalty = system.regularization * system.control_mass.diagonal()
+    reach = np.array(system.input.map(lambda block: block**2 @ (1 / penalty)).items)
+    horizon = system.step * system.steps
+    squares = masses * seen.mean() / masses.mean(), penalty, reach + (masses / horizon) ** 2 / seen
+    units = [np.sqrt(square) for square in squares]
+
+    def precondition(target: Array, pushed: Array, source: Array) -> tuple[Array, ...]:
+        state, control = inverses.state(target), inverses.control(pushed)
+        adjoint = inverses.adjoint(system.forward(state) - system.input @ system.masked(control) - source)
+        return tuple(map(np.multiply, (state, control, adjoint), units))
+
+    def unscaled(*parts: Array) -> Triple:
+        return parts[0] / units[0], parts[1] / units[1], parts[2] / units[2]
+
+    def apply(*parts: Array) -> tuple[Array, ...]:
+        return precondition(*system.apply(*unscaled(*parts)))
+
+    return lambda loads: left_preconditioned(apply, precondition(*loads), unscaled)
+
+
 def presb(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
     """GMRES with Axelsson's preconditioner, for C_k = c_k b G. It needs no solve with a mass matrix.
 
@@ -72,7 +106,7 @@ def presb(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
     assert coupling is not None
     beta, unit = system.regularization, np.sqrt(weights * system.regularization)[:, None]
     matching = coupling.map(lambda matrix, root: matrix * (root / beta), Stepwise.shared(unit[:, 0]))
-    sweeps = marching(system.stepper.map(_added, matching), system.inertia, system.dimension, cycles)
+    sweeps = marching(system.stepper.map(operator.add, matching), system.inertia, system.dimension, cycles)
     responses = Stepwise((response,) * system.steps)
     by_control = system.penalty.map(lambda matrix: mass_inverse(matrix, steps=40))
 
@@ -148,15 +182,7 @@ def _matched_sweeps(system: SpaceTimeSystem, observation: Stepwise, cycles: int 
         reach = coupling.diagonal() * system.regularization
         return stepper + scaled(coupling, (seen.diagonal() / np.where(reach > 0, reach, np.inf)) ** 0.25)
 
-    matrices = system.stepper
+    matrices = system.stepper if system.rough is None else system.rough.map(lambda a: a + system.inertia)
     if system.coupling is not None:
         matrices = matrices.map(shifted, observation, system.coupling)
     return marching(matrices, system.inertia, system.dimension, cycles)
-
-
-def _mass_inverse(matrix: Sparse, dimension: int) -> Map:
-    return mass_inverse(matrix, 0.5**dimension, _CHEBYSHEV_STEPS[dimension])
-
-
-def _added(first: Sparse, second: Sparse) -> Sparse:
-    return first + second

@@ -1,5 +1,7 @@
 """The one entry to the space-time solvers."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from romocp.errors import ConvergenceError, InputError, suggest
@@ -10,9 +12,10 @@ from romocp.truth.transient import direct, methods
 from romocp.truth.transient.methods import Method
 from romocp.truth.transient.system import SpaceTimeSystem
 
-NAMES = ("auto", "direct", "minres", "presb")
+NAMES = ("auto", "direct", "gmres", "minres", "presb")
 OPTIONS = ("cycles", "max_iterations")
 
+_METHODS = {"gmres": methods.gmres, "minres": methods.minres, "presb": methods.presb}
 _MOST_STEPS = 3000
 _MOST_RESTARTS = 6
 _MOST_ASSEMBLED = 200_000
@@ -39,20 +42,21 @@ def solve(
         return iterate(system, "direct", direct.condensed(system), settings, None, margin)
     if name == "direct":
         return _assembled(system, settings.tolerance)
-    weights = system.matched_weights
-    if name == "presb" and weights is None:
+    if name == "presb" and system.matched_weights is None:
         raise InputError(
-            "The solver 'presb' needs a nodal control on the objective's region, and a positive weight. "
-            "Use 'minres'."
+            "The solver 'presb' needs one species, a nodal control on the objective's region, and a positive "
+            "weight. Use 'minres'."
         )
-    try:
-        if name == "presb" or (name == "auto" and weights is not None):
-            return iterate(system, "presb", methods.presb(system, cycles), settings, start, margin)
-        if name == "auto":  # this norm hardly sees the state where it is not observed
-            margin /= 30
-        return iterate(system, "minres", methods.minres(system, cycles), settings, start, margin)
+    if name != "auto":
+        return iterate(system, name, _METHODS[name](system, cycles), settings, start, margin)
+    if system.matched_weights is not None or system.rough is not None:
+        name = "gmres" if system.matched_weights is None else "presb"
+        with suppress(ConvergenceError):
+            return iterate(system, name, _METHODS[name](system, cycles), settings, start, margin)
+    try:  # with a further margin, since this method's norm hardly sees the state where it is not observed
+        return iterate(system, "minres", methods.minres(system, cycles), settings, start, margin / 30)
     except ConvergenceError:
-        if name != "auto" or settings.options or system.source.size > _RESCUED:
+        if settings.options or system.source.size > _RESCUED:
             raise
         return _assembled(system, settings.tolerance)
 

@@ -42,6 +42,10 @@ class SpaceTimeSystem:
     control_load: Array | None = None
     held: Array | None = None
     """Steps x controls: true for those that are held at zero, and whose rows are left out."""
+    convex: Stepwise | None = None
+    """For preconditioners, where the observation is an indefinite Hessian: its semidefinite part."""
+    rough: Stepwise | None = None
+    """For preconditioners: operators near the true ones, of which fewer are distinct."""
 
     @property
     def steps(self) -> int:

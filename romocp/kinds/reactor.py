@@ -1,0 +1,96 @@
+"""Two species that diffuse and react, with a control on the first."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+
+from romocp.affine.pairs import AffineReactor
+from romocp.arrays import Array
+from romocp.description.checking import refuse
+from romocp.description.description import Description
+from romocp.description.parameters import Values
+from romocp.fem import bounds
+from romocp.fem.reactor import ReactorProblem
+from romocp.kinds.interface import Truth
+from romocp.kinds.transient import trajectory_errors
+from romocp.meshes.canvas import Canvas
+from romocp.reduction.interface import Reductor
+from romocp.reduction.workers import Workers
+from romocp.truth.bounded.solvers import solve_within
+from romocp.truth.reactor.newton import Step, lagrange_newton
+from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
+from romocp.truth.transient import solvers
+from romocp.truth.transient.system import SpaceTimeSystem
+
+
+class Discretisation:
+    kind = "reactor"
+
+    def __init__(self, description: Description) -> None:
+        tables, reason = description.tables, 'the kind "reaction-diffusion" does not have it. Remove it.'
+        refuse(tables, ["multiscale"], "", reason)
+        self.description, self.problem = description, ReactorProblem(description)
+        refuse(tables.objective, ["state_bounds", "state_penalty"], "[objective]", reason)
+        self.scalar = scalar = self.problem.first.scalar
+        self.control_range = bounds.control_range(
+            scalar.domain, scalar.controls, scalar.motion, self.problem.first.times
+        )
+
+    @property
+    def canvas(self) -> Canvas:
+        return self.problem.first.canvas
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.problem.free) * len(self.problem.first.times)
+
+    def solve(self, values: Values, settings: Settings) -> Truth:
+        optimum, problem = self.task(values, settings)(), self.problem
+        pairs = np.array([problem.dirichlet(values)] * 2)
+        pairs[1], pairs[:, :, problem.free] = 0.0, (optimum.state, optimum.adjoint)
+        state, adjoint = np.stack(np.split(pairs, 2, axis=2), axis=-1)
+        fields = {"state": state, "adjoint": adjoint, "control": self.spread(optimum.control.T).T}
+        if self.scalar.motion.points is not None:
+            fields["points"] = self.scalar.motion.points.at(values)
+        return Truth(
+            problem.cost(values, state, optimum.control),
+            problem.outputs(values, state, optimum.control),
+            fields,
+            optimum.solver,
+            optimum.iterations,
+            optimum.residual,
+        )
+
+    def task(self, values: Values, settings: Settings) -> Callable[[], Optimum]:
+        """The solve, with only the data that it needs."""
+        solvers.check(settings)
+        system, step = self.problem.system(values), self._step(values)
+        return partial(lagrange_newton, system, settings, step)
+
+    def errors(
+        self, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
+    ) -> dict[str, float]:
+        return trajectory_errors(self.problem.first, values, truth, reduced)
+
+    def affine(self, accuracy: float) -> Callable[[float], AffineReactor]:
+        return self.problem.affine(accuracy, self.description.tables.reduction.interpolation_terms)
+
+    def spread(self, control: Array) -> Array:
+        return self.scalar.controls.spread(control)
+
+    def reductor(self, settings: Settings, workers: Workers) -> Reductor:
+        raise NotImplementedError
+
+    def _step(self, values: Values) -> Step:
+        if not (self.control_range.low or self.control_range.high):
+            return solvers.solve
+        limits = bounds.limits_at(self.control_range, values, bounds.CONTROL)
+        return partial(_within, limits, self.scalar.controls.lowest_mass)
+
+
+def _within(
+    limits: tuple[Array, Array], lowest: float, system: SpaceTimeSystem, settings: Settings, _: Optimum
+) -> Optimum:
+    return solve_within(system, settings, limits, lowest)

@@ -1,0 +1,1 @@
+"""The truth of two species that react: Lagrange-Newton iteration on space-time systems."""
