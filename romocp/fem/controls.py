@@ -35,6 +35,14 @@ class Controls:
     def size(self) -> int:
         return len(self.positions)
 
+    @property
+    def lowest_mass(self) -> float:
+        """The smallest eigenvalue of the control's mass matrix relative to its row sums, on affine elements."""
+        dimension, corners = self.support.dimension, self.support.elements.shape[1]
+        if self.kind != "nodal":
+            return 1.0
+        return 1 / (dimension + 2) if corners == dimension + 1 else 3.0**-dimension
+
     def pieces(self, inside: Array | slice = slice(None)) -> list[tuple[Expression, Shapes]]:
         """The control on some of its elements, as a sum of coefficients times shape functions."""
         support = self.support.part(inside)

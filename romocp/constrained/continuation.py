@@ -1,0 +1,76 @@
+"""The one entry to the active-set methods: from an easy problem to the wanted one, in stages.
+
+Newton's method is fast only near its goal, and that neighbourhood shrinks with the regularization and
+as the penalty grows. Each stage changes one of them tenfold, and is solved roughly.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from romocp.arrays import Array
+from romocp.constrained.controls import DualNewton, Outcome
+from romocp.constrained.plant import Point, anywhere
+from romocp.constrained.states import Penalty, penalised
+
+RATIO = 10.0
+_ROUGH = 1e-2
+_MOST_STAGES = 16
+_MOST_STEPS = 200  # in one stage
+_FEW_STEPS = 8
+
+
+def minimise(
+    newton: DualNewton, penalty: Penalty | None, start: Point, tolerance: float, warm: bool = False
+) -> Outcome:
+    """The optimum of each sample. `warm` says that the face of `start` is likely to be near it."""
+    if penalty is None:
+        return _without_penalty(newton, start, tolerance, warm)
+    outcome = _without_penalty(newton, start, _ROUGH, warm)
+    for stage in range(penalty.stages, 0, -1):
+        wanted = outcome.solved & anywhere(penalty.excess(newton.plant.nodes(outcome.point.state)) != 0)
+        if wanted.any():
+            softer = replace(penalty, stiffness=penalty.stiffness / RATIO**stage)
+            outcome = outcome.then(
+                penalised(newton, softer, outcome.point, wanted, _ROUGH, _MOST_STEPS), wanted
+            )
+    wanted = outcome.solved
+    return outcome.then(penalised(newton, penalty, outcome.point, wanted, tolerance, _MOST_STEPS), wanted)
+
+
+def cold_start(states: tuple[int, ...], controls: tuple[int, ...]) -> Point:
+    """For arrays of these shapes. Every control is free, so the first step ignores their bounds."""
+    zeros = np.zeros(controls)
+    return Point(np.zeros(states), np.zeros(states), zeros, zeros, np.ones(controls, bool))
+
+
+def _without_penalty(newton: DualNewton, start: Point, tolerance: float, warm: bool) -> Outcome:
+    """If a few steps do not do it, raise the regularization until they do, and come down from there."""
+
+    def advance(outcome: Outcome, stages: Array, wanted: Array, most_steps: int) -> Outcome:
+        if not wanted.any():
+            return outcome
+        easier = replace(newton, regularization=newton.regularization * RATIO**stages)
+        goal = np.where(stages > 0, max(_ROUGH, tolerance), tolerance)
+        return outcome.then(easier.run(outcome.point, wanted, goal, most_steps), wanted)
+
+    stages = np.zeros((len(start.state), 1, 1))
+    outcome = newton.run(start, stages == 0, tolerance, _FEW_STEPS if warm else 1)
+    if not warm:  # the second step shows how hard the bounds are pressed
+        outcome = advance(outcome, stages, ~outcome.solved, 1)
+    if outcome.solved.all():
+        return outcome
+    stages = np.clip(
+        np.floor(np.log(newton.pressure(outcome.point) + 1) / np.log(RATIO)) - 1, 0, _MOST_STAGES
+    )
+    stages *= ~outcome.solved
+    wanted = ~outcome.solved
+    for _ in range(_MOST_STAGES // 2):
+        outcome = advance(outcome, stages, wanted, _FEW_STEPS)
+        wanted &= ~outcome.solved & (outcome.residual > _ROUGH)
+        stages += 2 * wanted
+    outcome = advance(outcome, stages, ~outcome.solved & (stages == 0), _MOST_STEPS)
+    while (wanted := stages > 0).any():
+        stages -= wanted
+        outcome = advance(outcome, stages, wanted, _MOST_STEPS)
+    return outcome

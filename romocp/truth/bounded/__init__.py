@@ -1,0 +1,1 @@
+"""The truth with bounds on control or state, stationary and in time."""
