@@ -1,0 +1,205 @@
+"""The optimal feedback for one parameter value, as users hold it."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import linalg
+
+from romocp.arrays import Array
+from romocp.errors import InputError, suggest
+from romocp.kinds.feedback import Discretisation
+from romocp.problem import Problem
+from romocp.truth.riccati.norms import operator_norm
+from romocp.truth.riccati.simulation import Simulation, simulate
+from romocp.truth.riccati.system import Regulator, Riccati, Schedule, compressed, is_definite
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def lqr(
+    problem: Problem,
+    parameters: Mapping[str, float] | None = None,
+    solver: str | None = None,
+    tolerance: float | None = None,
+) -> "Feedback":
+    """The optimal feedback u = -K(t) x of a problem with [lqr] or [system].
+
+    Parameters that are left out take their median. `solver` and `tolerance` replace those of the [solver]
+    table. With a [multiscale] table, "auto" solves in that space and lifts the result to the mesh.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError("lqr takes a Problem. Make one with romocp.Problem.from_file(path).")
+    full_order, description = problem._full_order, problem._description
+    if not isinstance(full_order, Discretisation):
+        raise InputError(
+            "The table [lqr] is missing. Put it in place of [objective]; `romocp example cooling` shows how."
+        )
+    values, settings = (
+        description.space.sample(parameters, extrapolate=True),
+        problem._settings(solver, tolerance),
+    )
+    name = "multiscale" if settings.name == "auto" and description.tables.multiscale else settings.name
+    system = full_order.source.regulator(values)
+    return Feedback(dict(values), full_order, system, full_order.task(system, name, settings, tolerance)())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feedback:
+    """Get one from `romocp.lqr`. On a mesh, a state has a value for each point; Dirichlet points count as 0.
+
+    Where a method takes an `initial` state, that is an array, a number or an expression, and by default the
+    one in [lqr].
+    """
+
+    parameters: dict[str, float]
+    _full_order: Discretisation
+    _system: Regulator
+    _riccati: Riccati
+
+    @property
+    def solver(self) -> str:
+        return self._riccati.solver
+
+    @property
+    def iterations(self) -> int:
+        """Poles, doublings or time steps."""
+        return self._riccati.iterations
+
+    @property
+    def residual(self) -> float:
+        """What the solver's tolerance limits. NaN for splitting in given steps, which measures nothing."""
+        return self._riccati.residual
+
+    @property
+    def horizon(self) -> float | None:
+        return self._system.horizon
+
+    @property
+    def points(self) -> Array:
+        """Nodes x dimension, where the domain is for these parameters."""
+        if (canvas := self._full_order.canvas) is None:
+            raise InputError("This problem was given as matrices and has no mesh.")
+        moved = self._full_order.source.points
+        return canvas.mesh.points if moved is None else moved.at(self.parameters)
+
+    @cached_property
+    def gain(self) -> Array:
+        """K at time 0, inputs x states."""
+        return self._full_order.source.spread(self._gain.T).T.copy()
+
+    @property
+    def times(self) -> Array:
+        """Where K(t) is tabulated, from 0 to the horizon. Only 0 for the infinite horizon."""
+        return np.zeros(1) if self.horizon is None else self._schedule.times
+
+    def gain_at(self, time: float) -> Array:
+        """K(t), by cubic interpolation between the `times`."""
+        return self._full_order.source.spread(self._gain_at(self._time(time, "time")).T).T
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array]:
+        """L with orthonormal columns and a diagonal D, such that X = L D L' at time 0 and K = R^-1 B'XE."""
+        factor, values = compressed(self._riccati.factor, self._riccati.core, 1e-16)
+        return self._full_order.source.spread(factor), np.diag(values)
+
+    def cost(self, initial: Any = None) -> float:
+        """The optimal cost x'E'XEx from an initial state."""
+        momentum = self._system.mass @ self._state(initial)
+        return float(momentum @ self._riccati.times(momentum))
+
+    def simulate(self, initial: Any = None, end: float | None = None) -> Simulation:
+        """The full system under this feedback, until the horizon, or until the state has decayed.
+
+        The result has `times`, `outputs`, `inputs`, `final_state` and `cost`.
+        """
+        if end is not None and not self._time(end, "end"):
+            raise InputError("end: it must be positive.")
+        found = simulate(self._system, self._gain_at, self._state(initial), end or self.horizon)
+        return replace(found, final_state=self._full_order.source.spread(found.final_state))
+
+    def distance(self, other: "Feedback | None" = None, norm: str = "l2") -> float:
+        """The operator norm of the difference of the two X at time 0; without another, that of this X.
+
+        The norm of the states is "l2" (from E) or "energy" (from the symmetric part of -A).
+        """
+        if norm not in ("l2", "energy"):
+            raise InputError(f"Unknown norm '{norm}'. {suggest(norm, ('l2', 'energy'))}")
+        if other is not None and (not isinstance(other, Feedback) or other._system.size != self._system.size):
+            raise InputError("distance takes another result of romocp.lqr, on the same mesh.")
+        mass = self._system.mass
+        matrix = mass if norm == "l2" else -self._system.dynamics
+        if not is_definite(matrix):
+            raise InputError(
+                f"The norm '{norm}' needs {'E' if norm == 'l2' else '-A'} to be positive definite."
+            )
+        factors, cores = [self._riccati.factor], [self._riccati.core]
+        if other is not None:
+            factors, cores = [*factors, other._riccati.factor], [*cores, -other._riccati.core]
+        return operator_norm(np.hstack(factors), linalg.block_diag(*cores), mass, (matrix + matrix.T) / 2)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the gain over time, the factors and the cost to an HDF5 file of plain arrays."""
+        from romocp.feedback.export import write_hdf5
+
+        write_hdf5(self, Path(path))
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The gain, the closed loop and the eigenvalues of X. Written to a .png, .svg or .pdf file if given."""
+        from romocp.feedback.plots import plot
+
+        return plot(self, None if path is None else Path(path))
+
+    @cached_property
+    def _gain(self) -> Array:
+        return self._riccati.gain(self._system)
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        """Of the gain's transpose."""
+        assert self._riccati.schedule is not None
+        found = self._riccati.schedule()
+        return replace(found, vectors=self._system.mass.T @ found.vectors)
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import make_interp_spline
+
+        times = self._schedule.times
+        return make_interp_spline(times, self._schedule.coordinates, min(3, len(times) - 1))
+
+    def _gain_at(self, time: float) -> Array:
+        if self.horizon is None or not time:
+            return self._gain
+        return (self._schedule.vectors @ self._spline(time)).T
+
+    def _time(self, time: Any, place: str) -> float:
+        last = self.horizon or math.inf
+        if (
+            not isinstance(time, int | float | np.number)
+            or not 0 <= time <= last * (1 + 1e-12)
+            or time == math.inf
+        ):
+            raise InputError(
+                f"{place}: give one finite number between 0 and the horizon, {last:g}; found {time!r}."
+            )
+        return min(float(time), last)
+
+    def _state(self, initial: Any) -> Array:
+        source, length = self._full_order.source, self.gain.shape[1]
+        if initial is None or isinstance(initial, str | int | float):
+            return source.state(initial, self.parameters, "initial")
+        state = np.ravel(initial)
+        if state.dtype.kind not in "biuf" or len(state) not in (1, length) or not np.isfinite(state).all():
+            raise InputError(f"initial: give {length} finite numbers, one for each column of the gain.")
+        return np.broadcast_to(state.astype(float), length)[source.free]
+
+    def __repr__(self) -> str:
+        (inputs, states), horizon = self.gain.shape, self.horizon or math.inf
+        return f"Feedback({self.solver}, inputs={inputs}, states={states}, horizon={horizon:g})"

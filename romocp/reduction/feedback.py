@@ -1,0 +1,219 @@
+"""The reductor of regulators: a POD-greedy on the closed loop's states and adjoints.
+
+The gain is the adjoint at time 0 of the trajectories that start from B, and the cost belongs to the one from
+the initial state. A basis for these few trajectories is much smaller than one for all of X.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from romocp.affine.feedback import AffineRegulator
+from romocp.affine.sums import AffineSum
+from romocp.arrays import Array, Indices
+from romocp.description.description import Description
+from romocp.description.parameters import Values, row
+from romocp.meshes.canvas import Canvas
+from romocp.reduced.feedback import Basis, Estimator, Reduced
+from romocp.reduction.expansions import WeightTable
+from romocp.reduction.interface import Snapshot
+from romocp.reduction.workers import Workers
+from romocp.truth.riccati.space import Space
+from romocp.truth.riccati.system import Regulator, Riccati, compressed
+from romocp.truth.riccati.trajectories import ClosedLoop
+
+Task = Callable[[Regulator], Callable[[], Riccati]]
+
+_SKETCH = 24
+_CHECKS = 8
+_SAFETY = 1.5
+_LEAST_FACTORS = (0.02, 1e-4)
+_SHARES = {
+    "gain": 1.0,
+    "adjoints": 1.0,
+    "states": 0.3,
+    "initial adjoints": 0.1,
+    "initial states": 0.02,
+    "rest": 0.01,
+}
+"""Of each part of a snapshot. The cost's error is a product of two errors, so its parts count for less."""
+
+
+class Source(Protocol):
+    """Matrices, or finite elements."""
+
+    free: Indices
+    """Where each unknown stands in a state as users see it."""
+    input_names: list[str]
+    output_names: list[str]
+
+    @property
+    def canvas(self) -> Canvas | None: ...
+
+    def regulator(self, values: Values) -> Regulator: ...
+
+    def affine(self, accuracy: float) -> AffineRegulator: ...
+
+    def state(self, source: Any, values: Values, place: str) -> Array:
+        """The unknowns of a number or an expression; of None, those of `[lqr] initial`."""
+
+    @property
+    def points(self) -> AffineSum | None:
+        """Where the nodes are, if they move."""
+
+    def spread(self, unknowns: Array) -> Array:
+        """From the unknowns (first axis) to a state as users see it."""
+
+
+class FeedbackReductor:
+    """`truth` solves for the samples that calibrate the estimate. `snapshots` may solve in a `coarse` space."""
+
+    def __init__(
+        self,
+        source: Source,
+        description: Description,
+        truth: Task,
+        snapshots: Task,
+        coarse: Any,
+        workers: Workers,
+    ) -> None:
+        self._source, self._snapshots, self._coarse = source, snapshots, coarse
+        table, space = description.tables.reduction, description.space
+        self._tolerance = min(table.tolerance, 1e-2)
+        self._affine = source.affine(max(1e-3 * self._tolerance, 1e-13))
+        drawn = space.quantiles(np.random.default_rng([table.seed, 1]).random((len(space), _CHECKS)))
+        samples = [space.median, *(row(drawn, index) for index in range(_CHECKS if len(space) else 0))]
+        tasks = (partial(_figures, *self._problem(values, truth)) for values in samples)
+        self._checks = list(zip(samples, workers.run(tasks, name="calibration"), strict=True))
+        system = source.regulator(space.median)
+        loop = ClosedLoop(system, self._checks[0][1]["gain"].T)
+        self._space, self._sketch = Space(system), loop.noise_response(_SKETCH)
+        self._poles = loop.slowest * np.geomspace(1.0, np.clip(system.rate / loop.slowest, 2, 1e3), 4)
+        self._table = WeightTable()
+        self._reduced: Reduced | None = None
+        self._basis: Basis | None = None
+
+    def task(self, values: Values) -> Callable[[], Snapshot]:
+        return partial(_snapshot, *self._problem(values, self._snapshots), self._tolerance / 10)
+
+    def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
+        """The leading modes of what the basis misses, and more of them the larger it is."""
+        space, parts = self._space, []
+        for name, share in _SHARES.items():
+            part = space.test(snapshot[name]) if name.endswith("states") else snapshot[name]
+            parts.append(part * (share / (np.sqrt(np.sum(part * (space.metric @ part))) or 1.0)))
+        missing = space.beyond(space.beyond(np.hstack(parts)))
+        energies, modes = (found[..., ::-1] for found in np.linalg.eigh(missing.T @ (space.metric @ missing)))
+        size = space.vectors.shape[1]
+        count = np.count_nonzero(energies > max(1e-4 * self._tolerance, 1e-11) ** 2)
+        if size:
+            count = min(count, np.count_nonzero(energies > 0.05 * energies[0]))
+        new = missing @ modes[:, : min(count, room, 4 + size // 16 + snapshot["gain"].shape[1])]
+        for vector in new.T if size or new.size else np.ones((1, len(new))):
+            space.add(vector[:, None])
+        if space.vectors.shape[1] > size:
+            self._reduced = self._basis = None
+
+    def tighten(self, values: Values) -> bool:
+        return False
+
+    def reduced(self) -> Reduced:
+        if self._reduced is None:
+            plain = self._projected()
+            self._reduced = replace(
+                plain, estimator=replace(plain.estimator, factors=self._calibrated(plain))
+            )
+        return self._reduced
+
+    def basis(self) -> Basis:
+        if self._basis is None:
+            source, vectors, terms = self._source, self._space.vectors, self._table.terms
+            self._basis = Basis(
+                source.canvas,
+                source.spread(vectors),
+                terms(self._affine.mass.map(lambda block: source.spread(block.T @ vectors))),
+                terms(self._affine.initial.map(source.spread)),
+                None if source.points is None else terms(source.points),
+            )
+        return self._basis
+
+    def full_order(self) -> dict[str, Any]:
+        return {"affine": self._affine} | ({} if self._coarse is None else {"multiscale": self._coarse})
+
+    def limitation(self) -> str | None:
+        if self._coarse is None:
+            return None
+        return "The snapshots come from the multiscale space. Enlarge it, or set [multiscale] polish = true."
+
+    def _problem(self, values: Values, task: Task) -> tuple[Regulator, Array, Callable[[], Riccati]]:
+        system = self._source.regulator(values)
+        return system, system.mass @ self._source.state(None, values, ""), task(system)
+
+    def _projected(self) -> Reduced:
+        affine, test, sketch, terms = self._affine, self._space.vectors, self._sketch, self._table.terms
+        trial = self._space.trial(test)
+        masses, dynamics = (
+            total.map(lambda block: block.T @ test) for total in (affine.mass, affine.dynamics)
+        )
+        triangle = np.linalg.qr(np.hstack(masses.blocks), mode="r")
+        blocks = {
+            "mass": masses.map(lambda block: block.T @ trial),
+            "dynamics": dynamics.map(lambda block: block.T @ trial),
+            "inputs": affine.inputs.map(lambda block: test.T @ block),
+            "observations": affine.outputs.map(lambda block: block @ trial),
+            "initial": masses.times(affine.initial, lambda block, state: block.T @ state[:, None]),
+            "lengths": AffineSum(masses.weights, tuple(np.hsplit(triangle, len(masses)))),
+            **{key: getattr(affine, key) for key in ("output_weight", "input_weight", "final_weight")},
+        }
+        found = {key: terms(total) for key, total in blocks.items()}
+        sketches = [
+            terms(total.map(sketch.T.dot)) for total in (masses, dynamics, affine.outputs.map(np.transpose))
+        ]
+        self.basis()  # gives its weights their rows
+        return Reduced(
+            self._table.finish(),
+            **found,
+            horizon=affine.horizon,
+            steps=affine.steps,
+            accuracy=0.2 * self._tolerance,
+            estimator=Estimator(sketches[0], sketches[1], sketches[2], self._poles, np.ones(2)),
+        )
+
+    def _calibrated(self, plain: Reduced) -> Array:
+        """Factors that put the estimates above the true errors of the samples held back for this."""
+        ratios, exact = [_LEAST_FACTORS], replace(plain, accuracy=1e-14)
+        for values, truth in self._checks if plain.size else []:
+            batch = exact.evaluate(values, None, False)
+            columns, gain = batch.columns, self.basis().fields(batch.coordinates())["gain"][self._source.free]
+            errors = np.array([np.linalg.norm(gain - truth["gain"]), abs(columns["cost"] - truth["cost"])])
+            noise = 1e-3 * self._tolerance * np.array([columns["gain_norm"], columns["cost"]])
+            with np.errstate(all="ignore"):
+                ratios.append(
+                    _SAFETY * (errors - noise) / [columns["gain_norm_bound"], columns["cost_bound"]]
+                )
+        return np.max(ratios, axis=0, where=np.isfinite(ratios), initial=0.0)
+
+
+def _figures(system: Regulator, momentum: Array, solve: Callable[[], Riccati]) -> Snapshot:
+    found = solve()
+    return {"gain": found.gain(system).T, "cost": momentum @ found.times(momentum)}
+
+
+def _snapshot(system: Regulator, momentum: Array, solve: Callable[[], Riccati], tolerance: float) -> Snapshot:
+    """The rest is X itself, now and at the final time, so that a sample can be served as well as needed."""
+    found = solve()
+    states, initial = ClosedLoop(system, found.gain(system)).gramians(
+        [system.levers, momentum[:, None]], tolerance
+    )
+    factor, values = compressed(found.factor, found.core, tolerance**2)
+    return {
+        "gain": found.times(system.levers),
+        "states": states,
+        "adjoints": found.times(system.mass @ states),
+        "initial states": initial,
+        "initial adjoints": found.times(system.mass @ initial),
+        "rest": np.hstack([factor * values, system.final * np.linalg.norm(system.final, axis=0)]),
+    }

@@ -1,0 +1,1 @@
+"""Riccati equations of large sparse systems, solved in low-rank form."""

@@ -1,0 +1,43 @@
+"""A growing space to project a regulator on."""
+
+import numpy as np
+from scipy import linalg
+
+from romocp.arrays import Array
+from romocp.truth.riccati.dense import Projection
+from romocp.truth.riccati.system import Regulator
+
+
+class Space:
+    """Test vectors V, for X = V Y V', and trial vectors for the state: V if x'Ex is a norm, and else E'V."""
+
+    def __init__(self, system: Regulator) -> None:
+        self._system, self._galerkin, mass = system, system.has_definite_mass, system.mass
+        self.metric = (mass + mass.T) / 2 if self._galerkin else mass @ mass.T
+        self.vectors = np.zeros((system.size, 0))
+
+    def trial(self, test: Array) -> Array:
+        return test if self._galerkin else self._system.mass.T @ test
+
+    def test(self, trial: Array) -> Array:
+        return trial if self._galerkin else self._system.solve_mass(trial, "T")
+
+    def beyond(self, block: Array) -> Array:
+        """The part that is orthogonal to the space."""
+        return block - self.vectors @ (self.vectors.T @ (self.metric @ block))
+
+    def add(self, block: Array) -> Array:
+        """Returns the new vectors, which are orthonormal in the metric."""
+        lengths = np.linalg.norm(block, axis=0)
+        block = block[:, lengths > 0] / lengths[lengths > 0]
+        for least in (1e-12, 1e-3):
+            if block.shape[1]:
+                block, triangle, _ = linalg.qr(self.beyond(block), mode="economic", pivoting=True)
+                block = block[:, : np.count_nonzero(abs(triangle.diagonal()) > least)]
+        block = block[:, : len(block) - self.vectors.shape[1]]
+        block = block @ np.linalg.inv(np.linalg.cholesky(block.T @ (self.metric @ block))).T
+        self.vectors = np.hstack([self.vectors, block])
+        return block
+
+    def projection(self) -> Projection:
+        return Projection.of(self._system, self.vectors, self.trial(self.vectors))
