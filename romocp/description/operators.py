@@ -1,0 +1,214 @@
+"""A stationary problem given as matrices: the arguments of `Problem.from_operators`, checked and stored.
+
+The table [operators] lists the weights of each block's terms, and the inputs hold the arrays.
+"""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from romocp import limits
+from romocp.arrays import Array, Indices, Sparse
+from romocp.description.description import Description, Inputs, describe
+from romocp.errors import InputError
+from romocp.expressions.tree import Expression
+from romocp.expressions.validity import find_fault
+
+Terms = list[tuple[Any, Any]]
+
+_SYMMETRY = 1e-10
+
+
+def describe_operators(arguments: Mapping[str, Any]) -> Description:
+    blocks, fixed = _blocks(arguments)
+    for key in ("outputs", "control_outputs"):
+        if not isinstance(arguments[key] or {}, Mapping):
+            raise InputError(f"{key}: give a dictionary, as in {{'name': vector}}.")
+    outputs = {}
+    for key, quantity, side in (("outputs", "state", 0), ("control_outputs", "control", 1)):
+        for name, given in (arguments[key] or {}).items():
+            if not (isinstance(name, str) and name == name.strip()):
+                raise InputError(f"{key}: the name {name!r} must be text, without spaces around it.")
+            outputs[name] = {"integral": quantity}
+            blocks[f"{key} {name}"] = _vectors(given, f"{key} {name}", blocks["input"][0][1].shape[side])
+    tables = {key: arguments[key] for key in ("title", "parameters", "solver", "reduction")} | {
+        "objective": {"regularization": arguments["regularization"]},
+        "outputs": outputs,
+        "operators": {key: [weight for weight, _ in terms] for key, terms in blocks.items()},
+    }
+    arrays = {f"{key} #{i}": array for key, terms in blocks.items() for i, (_, array) in enumerate(terms)}
+    return describe(tables, Inputs(None, arrays | {"dirichlet_nodes": np.unique(fixed)}))
+
+
+def stored_terms(description: Description, key: str) -> list[tuple[Expression, Any]]:
+    """A block's terms; none if it was left out."""
+    if "dirichlet_nodes" not in description.inputs.items:
+        raise InputError("[operators]: only Problem.from_operators writes this table. Remove it.")
+    weights = (description.tables.operators or {}).get(key, [])
+    return [
+        (sound_weight(description, weight, _place(key, i, weights)), description.inputs.items[f"{key} #{i}"])
+        for i, weight in enumerate(weights)
+    ]
+
+
+def sound_weight(description: Description, source: Any, place: str, positive: bool = False) -> Expression:
+    """An expression that is finite, or even positive, on the whole range of the parameters."""
+    weight = description.weight(source, place)
+    ranges = {parameter.name: (parameter.low, parameter.high) for parameter in description.space.parameters}
+    if fault := find_fault(weight, ranges, {}, positive):
+        where = "".join(f", {name} = {value:.6g}" for name, value in fault.parameters.items())
+        raise InputError(
+            f"{place}: '{source}' must be {'positive and ' * positive}finite, but is {fault.value:.4g}"
+            f"{where.replace(',', ' for', 1)}. Change it, or narrow the parameter's range."
+        )
+    return weight
+
+
+def _blocks(arguments: Mapping[str, Any]) -> tuple[dict[str, Terms], Indices]:
+    operator = _matrices(arguments["operator"], "operator")
+    size, columns = operator[0][1].shape
+    if size != columns or not size:
+        raise InputError(f"operator: it must be square and not empty, but is {size} x {columns}.")
+    blocks = {"operator": operator, "input": _matrices(arguments["input"], "input", size)}
+    controls = blocks["input"][0][1].shape[1]
+    for key, order in (("observation", size), ("norm", size), ("control_mass", controls)):
+        if arguments[key] is not None or key == "observation":
+            blocks[key] = _masses(arguments[key], key, order)
+    for key in ("target", "source"):
+        if arguments[key] is not None:
+            blocks[key] = _vectors(arguments[key], key, size)
+    fixed = _nodes(arguments["dirichlet_nodes"], size)
+    if arguments["dirichlet"] is not None:
+        if not len(fixed):
+            raise InputError("dirichlet: these values need dirichlet_nodes. Add them.")
+        blocks["dirichlet"] = _vectors(arguments["dirichlet"], "dirichlet", size, fixed)
+    return blocks, fixed
+
+
+def _terms(given: Any, key: str) -> list[tuple[str, Any, Any]]:
+    """Place, weight and array of each term."""
+
+    def is_term(entry: Any) -> bool:
+        paired = isinstance(entry, list | tuple) and len(entry) == 2
+        return paired and not all(isinstance(part, Real) for part in entry)
+
+    if isinstance(given, Mapping):
+        given = list(given.items())
+    if isinstance(given, list | tuple) and len(given) == 2 and isinstance(given[0], str):
+        given = [given]
+    if not (isinstance(given, list | tuple) and any(map(is_term, given))):
+        return [(key, 1.0, given)]
+    limits.require_within(len(given), limits.AFFINE_TERMS, f"{key}, its terms", "Merge some.")
+    for index, term in enumerate(given):
+        if not (isinstance(term, list | tuple) and len(term) == 2 and isinstance(term[0], str | Real)):
+            raise InputError(
+                f"{_place(key, index, given)}: give a pair of a weight and an array, as in ('2 * mu', A). "
+                "The weight is a number or an expression in quotes."
+            )
+    return [
+        (_place(key, index, given), weight if isinstance(weight, str) else float(weight), array)
+        for index, (weight, array) in enumerate(given)
+    ]
+
+
+def _place(key: str, index: int, terms: Any) -> str:
+    return f"{key}, term {index + 1}" if len(terms) > 1 else key
+
+
+def _numbers(given: Any, place: str) -> Any:
+    """A real and finite copy, dense or sparse."""
+    try:
+        array = sparse.coo_array(given) if sparse.issparse(given) else np.asarray(given)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind == "c":
+        raise InputError(f"{place}: it is complex, and romocp solves real problems. Pass its real part.")
+    if array.dtype.kind not in "biuf" or array.ndim > 2:
+        raise InputError(
+            f"{place}: give a SciPy or NumPy array of numbers, or a list of (expression, array) terms; "
+            f"found {type(given).__name__}."
+        )
+    array = array.astype(float)
+    if (wrong := ~np.isfinite(array.data if sparse.issparse(array) else np.atleast_1d(array))).any():
+        first = [axis[wrong][0] for axis in array.coords] if sparse.issparse(array) else np.argwhere(wrong)[0]
+        raise InputError(
+            f"{place}: the entry {list(map(int, first))} is NaN or infinite. Check its assembly."
+        )
+    return array
+
+
+def _matrices(given: Any, key: str, rows: int | None = None) -> Terms:
+    """A vector counts as one column."""
+    terms: Terms = []
+    for place, weight, written in _terms(given, key):
+        array = _numbers(written, place)
+        if not array.ndim or not array.shape[-1]:
+            raise InputError(
+                f"{place}: give a matrix; found {'a number' if not array.ndim else 'no entries'}."
+            )
+        matrix = sparse.csr_array(array.reshape(array.shape[0], -1))
+        wanted = terms[0][1].shape if terms else (rows or matrix.shape[0], matrix.shape[1])
+        if matrix.shape != wanted:
+            like = "the first term" if terms else "control_mass" if key == "control_mass" else "operator"
+            need = f"{wanted[0]} x {wanted[1]}" if terms or key != "input" else f"of {wanted[0]} rows"
+            hint = " Transpose it." * (matrix.shape[1] == rows)
+            raise InputError(
+                f"{place}: it is {matrix.shape[0]} x {matrix.shape[1]}, but must be {need} to match {like}.{hint}"
+            )
+        matrix.eliminate_zeros()
+        terms.append((weight, matrix))
+    return terms
+
+
+def _masses(given: Any, key: str, order: int) -> Terms:
+    terms = _matrices(given, key)
+    if (shape := terms[0][1].shape) != (order, order):
+        like = "the columns of input" if key == "control_mass" else "operator"
+        raise InputError(
+            f"{key}: it is {shape[0]} x {shape[1]}, but must be {order} x {order} to match {like}."
+        )
+    return [(weight, _symmetric(matrix, _place(key, i, terms))) for i, (weight, matrix) in enumerate(terms)]
+
+
+def _symmetric(matrix: Sparse, place: str) -> Sparse:
+    gaps, sizes = abs(matrix - matrix.T), abs(matrix).sum(axis=1) + abs(matrix).sum(axis=0)
+    if (wrong := gaps.sum(axis=1) > _SYMMETRY * sizes).any():
+        i = int(np.argmax(wrong))
+        j = int(np.argmax(gaps[[i]].toarray()))
+        raise InputError(
+            f"{place}: it must be symmetric, but the entry [{i}, {j}] is {matrix[i, j]:.6g} and [{j}, {i}] is "
+            f"{matrix[j, i]:.6g}. Assemble it without boundary conditions, and give those as dirichlet_nodes."
+        )
+    return sparse.csr_array((matrix + matrix.T) / 2)
+
+
+def _vectors(given: Any, key: str, size: int, used: Indices | None = None) -> Terms:
+    """A number fills a vector. With `used`, there may be a value for each of those entries alone."""
+    terms, chosen = [], np.arange(size) if used is None else used
+    for place, weight, written in _terms([(given, 1.0)] if isinstance(given, str) else given, key):
+        array = _numbers(written, place)
+        values, vector = np.squeeze(array.toarray() if sparse.issparse(array) else array), np.zeros(size)
+        if values.shape != (size,) and array.ndim and (values.ndim > 1 or values.size != len(chosen)):
+            wanted = f"{size}" if used is None else f"{size}, or the {len(used)} of dirichlet_nodes"
+            raise InputError(
+                f"{place}: it has the shape {array.shape}, but must be a vector of length {wanted}."
+            )
+        vector[chosen] = values[chosen] if values.shape == (size,) else values
+        terms.append((weight, vector))
+    return terms
+
+
+def _nodes(given: Any, size: int) -> Indices:
+    nodes: Array = np.ravel(sorted(given) if isinstance(given, set) else [] if given is None else given)
+    if nodes.dtype == bool and len(nodes) == size:
+        nodes = np.flatnonzero(nodes)
+    if len(nodes) and not (nodes.dtype.kind in "iu" and 0 <= nodes.min() <= nodes.max() < size):
+        raise InputError(
+            f"dirichlet_nodes: give whole numbers from 0 to {size - 1}, or a mask of {size} truth values."
+        )
+    if len(np.unique(nodes)) == size:
+        raise InputError("dirichlet_nodes: they are all the unknowns. Leave some free.")
+    return nodes.astype(np.intp)
