@@ -38,6 +38,8 @@ def for_each_chunk(
 
     if not fast:
         return [work(chunk) for chunk in chunks]
+    # Once glibc has freed a block this large, it keeps the chunks' temporaries in place of mapping them anew.
+    np.empty(30 << 20, np.uint8)
     with one_blas_thread():
         pool = ThreadPoolExecutor(min(cores(), len(chunks)))
         try:

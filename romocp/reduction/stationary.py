@@ -19,7 +19,7 @@ from romocp.reduction.energy import Coercivity, Energy, EnergyOf
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.projection import Projection
 from romocp.reduction.tightening import Tightening
-from romocp.truth.positive import diagonal_lu, positive_solver
+from romocp.truth.positive import operator_solver
 from romocp.truth.solvers import Settings, solve
 from romocp.truth.system import OptimalitySystem, Optimum
 
@@ -202,7 +202,7 @@ def _snapshot(task: Callable[[], Optimum], responding: OptimalitySystem | None) 
     if responding is not None:
         operator = responding.operator
         try:
-            invert = positive_solver(operator) if responding.symmetric else diagonal_lu(operator, 1e-3).solve
+            invert = operator_solver(operator, responding.symmetric)
             snapshot["responses"] = invert(responding.input.toarray()).T
         except RuntimeError:  # singular at this sample: the bound does without the responses
             pass
