@@ -48,7 +48,7 @@ class DualNewton:
     springs: Springs | None = None
 
     def run(self, start: Point, wanted: Array, tolerance: Batched, most_steps: int) -> Outcome:
-        """The first step is on the face of `start`, and is taken in full: it restores the adjoint equation."""
+        """The first step, on the face of `start`, is taken in full: it restores the adjoint equation."""
         control = self.box.release(start.pull / self.regularization, start.control, start.free)
         point, live = start._replace(control=control), wanted.copy()
         steps, residual = np.zeros(live.shape, int), np.full(live.shape, np.inf)

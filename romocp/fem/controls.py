@@ -37,7 +37,7 @@ class Controls:
 
     @property
     def lowest_mass(self) -> float:
-        """The smallest eigenvalue of the control's mass matrix relative to its row sums, on affine elements."""
+        """The mass matrix's smallest eigenvalue relative to its row sums, on affine elements."""
         dimension, corners = self.support.dimension, self.support.elements.shape[1]
         if self.kind != "nodal":
             return 1.0
@@ -45,6 +45,8 @@ class Controls:
 
     def pieces(self, inside: Array | slice = slice(None)) -> list[tuple[Expression, Shapes]]:
         """The control on some of its elements, as a sum of coefficients times shape functions."""
+        if self.kind == "nodal" and isinstance(inside, slice) and self.size == len(self.support.mesh.points):
+            return [(ONE, self.support.nodal)]  # the same object, so that equal matrices are assembled once
         support = self.support.part(inside)
         if self.kind == "actuators":
             return [(shape, support.constants(i, self.size)) for i, shape in enumerate(self.actuators)]

@@ -13,7 +13,9 @@ from romocp.arrays import Array, Sparse
 from romocp.constrained.box import Mass
 from romocp.constrained.plant import Face
 from romocp.constrained.sweeps import by_sweeps
+from romocp.errors import ConvergenceError
 from romocp.truth import solvers
+from romocp.truth.bounded.space_time import by_multigrid, fits
 from romocp.truth.solvers import Settings
 from romocp.truth.system import OptimalitySystem, Optimum
 from romocp.truth.transient import direct
@@ -178,7 +180,7 @@ class TransientPlant(FullPlant):
     def __init__(self, system: SpaceTimeSystem, mass: Mass, settings: Settings) -> None:
         space_time.check(settings)
         super().__init__(system.observation, system.input, mass, system.regularization, settings)
-        self.system = system
+        self.system, self._multigrid = system, fits(system)
 
     def residuals(self, state: Array, adjoint: Array) -> tuple[Array, Array]:
         system = self.system
@@ -198,6 +200,16 @@ class TransientPlant(FullPlant):
         system = replace(
             self._stiffened(stiffness), regularization=beta, target=target, source=source, held=held
         )
+        if (
+            self._own_choice
+            and self._multigrid
+            and free.any()
+            and (held is not None or stiffness is not None)
+        ):
+            try:
+                return by_multigrid(system, settings.tolerance)
+            except (ConvergenceError, RuntimeError):  # or a zero pivot
+                self._multigrid = False
         return space_time.solve(system, settings)
 
     @cached_property

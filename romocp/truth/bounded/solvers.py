@@ -6,7 +6,7 @@ from romocp.arrays import Array, Sparse
 from romocp.constrained.box import Box, Mass
 from romocp.constrained.continuation import cold_start, minimise
 from romocp.constrained.controls import DualNewton
-from romocp.constrained.plant import Face
+from romocp.constrained.plant import Face, Point
 from romocp.constrained.states import Penalty
 from romocp.errors import ConvergenceError
 from romocp.truth.bounded.plants import FullPlant, StationaryPlant, TransientPlant
@@ -16,6 +16,11 @@ from romocp.truth.transient.system import SpaceTimeSystem
 
 System = OptimalitySystem | SpaceTimeSystem
 
+_UNBALANCED = (
+    "Without a Dirichlet or Robin condition or a reaction, the control must balance the sources: "
+    "check that its bounds allow that."
+)
+
 
 def solve_within(
     system: System,
@@ -23,6 +28,7 @@ def solve_within(
     bounds: tuple[Array, Array],
     lowest: float,
     penalty: Penalty | None = None,
+    start: Optimum | None = None,
 ) -> Optimum:
     """The optimum, or `ConvergenceError`. Its `iterations` are the Newton steps.
 
@@ -30,21 +36,17 @@ def solve_within(
     """
     plant = _plant(system, settings, lowest)
     newton = DualNewton(plant, Box(*bounds, plant.mass), np.full((1, 1, 1), system.regularization))
-    start = cold_start(*_shapes(system))
-    with np.errstate(all="ignore"):
-        point, steps, residual, solved = minimise(newton, penalty, start, settings.tolerance)
+    first = cold_start(*_shapes(system)) if start is None else _warm_start(newton, start, *_shapes(system))
+    try:
+        with np.errstate(all="ignore"):
+            point, steps, residual, solved = minimise(newton, penalty, first, settings.tolerance, bool(start))
+    except ConvergenceError as fault:
+        raise ConvergenceError(f"{fault} {_UNBALANCED}" if plant.floats else str(fault)) from None
     if not solved:
-        remedy = (
-            "Without a Dirichlet or Robin condition or a reaction, the control must balance the sources: "
-            "check that its bounds allow that."
-            if plant.floats
-            else "Raise the regularization or the tolerance"
-            + ", or lower state_penalty" * bool(penalty)
-            + "."
-        )
+        remedy = f"Raise the regularization or the tolerance{', or lower state_penalty' * bool(penalty)}."
         raise ConvergenceError(
             f"The active-set method has not settled after {steps.item()} Newton steps; its residual is "
-            f"{residual.item():.1e}. {remedy}"
+            f"{residual.item():.1e}. {_UNBALANCED if plant.floats else remedy}"
         )
     state, adjoint, control = (
         values.reshape(*system.source.shape[:-1], -1)
@@ -82,3 +84,12 @@ def _plant(system: System, settings: Settings, lowest: float) -> FullPlant:
 def _shapes(system: System) -> tuple[tuple[int, ...], tuple[int, ...]]:
     steps, nodes = np.atleast_2d(system.source).shape
     return (1, steps, nodes), (1, steps, system.control_mass.shape[0])
+
+
+def _warm_start(
+    newton: DualNewton, start: Optimum, states: tuple[int, ...], controls: tuple[int, ...]
+) -> Point:
+    box, adjoint = newton.box, start.adjoint.reshape(states)
+    control = np.clip(start.control.reshape(controls), box.low, box.high)
+    free = (box.low < control) & (control < box.high)
+    return Point(start.state.reshape(states), adjoint, newton.plant.pull(adjoint), control, free)

@@ -1,0 +1,56 @@
+"""One-shot multigrid for a Newton step in time. It coarsens in space alone.
+
+Stiff springs and held controls make the coefficients jump by many orders along a front that moves. The
+matching preconditioners then take hundreds of iterations, where this takes about ten. Its price is
+the memory for the matrices of all steps.
+"""
+
+from collections.abc import Iterable
+
+from scipy import sparse
+
+from romocp.arrays import Sparse
+from romocp.truth.balanced import Balanced
+from romocp.truth.iteration import Iteration, preconditioned_gmres
+from romocp.truth.linear.amg import amg
+from romocp.truth.methods.multigrid import one_shot_cycle
+from romocp.truth.system import OptimalitySystem, Optimum
+from romocp.truth.transient.system import SpaceTimeSystem
+
+_MOST_ENTRIES = 5e6
+_MOST_STEPS = 80
+
+
+def fits(system: SpaceTimeSystem) -> bool:
+    return system.response is not None and system.steps * system.inertia.nnz <= _MOST_ENTRIES
+
+
+def by_multigrid(system: SpaceTimeSystem, tolerance: float) -> Optimum:
+    """For a system without a control load. Only the state and the adjoint are meaningful, and they are flat."""
+    steps, masses = system.steps, system.control_mass
+
+    def whole(blocks: Iterable[Sparse]) -> Sparse:
+        return sparse.csr_array(sparse.block_diag(list(blocks), format="csr"))
+
+    free = slice(None) if system.held is None else ~system.held.ravel()
+    eliminated = system.held is None or masses.count_nonzero() == masses.shape[0]
+    joined = OptimalitySystem(
+        operator=whole(system.stepper.items)
+        - sparse.kron(sparse.eye_array(steps, k=-1), system.inertia, "csr"),
+        observation=whole(system.observation.items),
+        input=whole(system.input.items)[:, free],
+        control_mass=whole([masses] * steps)[free][:, free],
+        regularization=system.regularization,
+        target=system.target.ravel(),
+        source=system.source.ravel(),
+        controls="general",
+        response=whole([system.response] * steps)[free] if eliminated else None,
+        overlap=None,
+    )
+    balanced, spatial = Balanced(joined), system.operator[0]
+    prolongations = amg((spatial + spatial.T) / 2, coarsest=10).prolongations
+    cycle = one_shot_cycle(balanced.blocks, (whole([block] * steps) for block in prolongations if block.nnz))
+    iteration = Iteration(
+        "multigrid", balanced, preconditioned_gmres(balanced, cycle), tolerance, _MOST_STEPS
+    )
+    return iteration(joined.target, joined.source)
