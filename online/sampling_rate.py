@@ -46,9 +46,8 @@ def main(small: bool, names: list[str]) -> None:
         stored = name.endswith(".h5")
         model = romocp.load(name) if stored else romocp.build(romocp.Problem.from_file(DATA / f"{name}.toml"))
         evaluated, sampled = rates(model, samples, 1 if small else 3)
-        print(
-            f"{name}, N = {model.size}: evaluate {evaluated:,.0f}/s, sample {sampled:,.0f}/s, {sampled / evaluated:.0%}"
-        )
+        share = sampled / evaluated
+        print(f"{name}, N = {model.size}: evaluate {evaluated:,.0f}/s, sample {sampled:,.0f}/s, {share:.0%}")
         for count in (samples, 10 * samples) if position == 0 else ():
             print(f"  peak memory for {count:,} samples: {peak_megabytes(model, count):.1f} MB")
 

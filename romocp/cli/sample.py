@@ -114,7 +114,7 @@ def say_statistics(result: "Statistics", levels: Iterable[float] = ()) -> None:
             )
     _say_indices(result)
     largest = ", ".join(f"{name} {short(found[f'{name}_bound'].max)}" for name in ("state", "control"))
-    common.say(f"Largest relative error {word(result.certified)}: {largest}.")
+    common.say(f"Largest relative error {word(result.certified)}: {largest}. {result.remark}".strip())
     if result.truth_solves:
         common.say(f"The means are corrected by {result.truth_solves} truth solves.")
     for line in caveats(result):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from romocp.studies.statistics import Statistics
 
 _FILES = {"model": "model.h5", "samples": "samples.csv", "report": "report.html"}
-_SAMPLING_SECONDS = 20
+_SAMPLING_SECONDS = 10
 
 
 @click.command(short_help="Build, sample and validate: the whole job.")
@@ -25,7 +25,7 @@ _SAMPLING_SECONDS = 20
 @click.option(
     "-o", "--output", "folder", type=common.PATH, required=True, metavar="DIR", help="For the results."
 )
-@count_option("The number of samples. By default 100,000, or fewer if they take over 20 s.", None)
+@count_option("The number of samples. By default 100,000, or fewer if they take over 10 s.", None)
 @click.option(
     "--validate",
     "solves",
@@ -96,6 +96,6 @@ def _sample(
     common.say(f"Sampling {samples:,} times", err=True)
     statistics = sample(model, samples, seed, fields=True, output=output)
     if count > 1:  # for about as much work again
-        base = 2 ** max(samples // (count + 2), 256).bit_length() // 2
+        base = 2 ** max(samples // (count + 2), 128).bit_length() // 2
         statistics["sobol"] = sobol_indices(model, base, seed, statistics.method)
     return statistics

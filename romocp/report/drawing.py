@@ -33,7 +33,8 @@ _STYLE: dict[Any, Any] = {
     "grid.color": "#e7eaef",
     "xtick.color": "#566171",
     "ytick.color": "#566171",
-    "legend.frameon": False,
+    "legend.edgecolor": "none",
+    "legend.framealpha": 0.9,
     "lines.linewidth": 1.8,
     "lines.markersize": 4.5,
 }

@@ -42,11 +42,11 @@ def statistics_rows(fields: Fields) -> list[Row]:
 def _all_rows(canvas: Canvas | None, points: Array | None, fields: Mapping[str, list[Variant]]) -> list[Row]:
     if canvas is None:
         return [_against_index(_title(name), variants, "unknown") for name, variants in fields.items()]
-    painter = Painter(canvas.mesh, points)
-    return [row for name, variants in fields.items() for row in _rows(canvas, painter, name, variants)]
+    painter, flow = Painter(canvas.mesh, points), "pressure" in fields
+    return [row for name, variants in fields.items() for row in _rows(canvas, painter, name, variants, flow)]
 
 
-def _rows(canvas: Canvas, painter: Painter, name: str, variants: list[Variant]) -> Iterator[Row]:
+def _rows(canvas: Canvas, painter: Painter, name: str, variants: list[Variant], flow: bool) -> Iterator[Row]:
     title, shape, mesh = _title(name), variants[0].values.shape, canvas.mesh
     place = canvas.control_on if "control" in name else "points"
     times = (
@@ -61,15 +61,13 @@ def _rows(canvas: Canvas, painter: Painter, name: str, variants: list[Variant]) 
             else _curves(title, "", times, "time", variants)
         )
         return
-    if place == "facets" and (shapes := canvas.control_shapes) is not None:
-        variants = [
-            v.showing(shapes @ v.values if times is None else (shapes @ v.values.T).T) for v in variants
-        ]
+    if place == "facets":
+        variants = [v.showing(_at_points(canvas, name, v.values, times is not None)) for v in variants]
     start, count = int(times is not None), len(mesh.cells if place == "cells" else mesh.points)
     shape = variants[0].values.shape
     if count not in shape[start:]:
         yield _against_index(title, variants, "index")
-    elif times is None and shape == (count, mesh.dimension):
+    elif flow and times is None and shape == (count, mesh.dimension):
         yield painter.row(title, variants, place == "cells")
     else:
         axis = shape.index(count, start)
@@ -82,6 +80,11 @@ def _rows(canvas: Canvas, painter: Painter, name: str, variants: list[Variant]) 
                 yield painter.row(label, parts, place == "cells")
             else:
                 yield from _in_time(painter, label, times, parts, place == "cells")
+
+
+def _at_points(canvas: Canvas, name: str, values: Array, in_time: bool) -> Array:
+    pictures = [canvas.split({name: instant})[0][name] for instant in (values if in_time else [values])]
+    return np.array(pictures) if in_time else pictures[0]
 
 
 def _in_time(

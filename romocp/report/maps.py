@@ -72,10 +72,9 @@ class Painter:
             if is_flow and own.role == "value" and edges is None:
                 _streamlines(axes, raster, [sample(variant.values[:, axis]) for axis in raster.axes])
             panels.append(_with_scale(variant.label, axes, *colouring))
+        flat = raster.cells.shape[1] > 1.8 * len(raster.cells)
         flows = " Colours show the vectors' length." * (variants[0].values.ndim > 1)
-        return Row(
-            title, _where(raster, plane) + flows, panels, wide=raster.cells.shape[1] > 1.8 * len(raster.cells)
-        )
+        return Row(title, _where(raster, plane) + flows, panels, wide=flat and len(panels) < 3)
 
     def _edges(self, values: Array) -> Indices | None:
         """Where a field is zero except along lines, as a boundary control is: the edges of those lines."""

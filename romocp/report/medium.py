@@ -43,7 +43,7 @@ def medium_rows(problem: Problem, worst: Values) -> list[Row]:
             rows.append(
                 painter.row(name.capitalize() + f", entry {position}" * (len(entries) > 1), variants, True)
             )
-    return rows
+    return [replace(row, note=row.note + " The mesh is shown unmoved." * motion.moves) for row in rows]
 
 
 def _diagonal(written: Any) -> list[Any]:

@@ -101,8 +101,7 @@ def _template() -> jinja2.Template:
     environment.filters.update(
         number=number,
         short=verdict.short,
-        duration=verdict.duration,
+        duration=lambda seconds: verdict.duration(seconds).replace(" ", "\N{NO-BREAK SPACE}"),
         counted=verdict.counted,
-        whole="{:,}".format,
     )
     return environment.get_template("page.html")

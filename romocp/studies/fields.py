@@ -14,7 +14,6 @@ from romocp.reduced.interface import Basis, Batch, combine
 from romocp.solution import Solution
 
 REBUILT_SAMPLES = 1024
-_WANTED = ("state", "control", "pressure", "points")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,7 +82,7 @@ class FieldTally:
 
     def __init__(self, basis: Basis, example: Mapping[str, Array]) -> None:
         """`example` has one sample's fields."""
-        self._basis, self._names = basis, [name for name in example if name in _WANTED]
+        self._basis, self._names = basis, [name for name in example if "adjoint" not in name]
         self._matrices = {n: m for n, m in getattr(basis, "matrices", {}).items() if n in self._names}
         self._others = [name for name in self._names if name not in self._matrices]
         self._moments: dict[str, Moments] = {}

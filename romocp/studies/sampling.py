@@ -18,8 +18,9 @@ from romocp.reduced.batches import for_each_chunk, result_names
 from romocp.reduced.interface import Batch
 from romocp.studies import draws
 from romocp.studies.correction import corrections
+from romocp.studies.distributions import distributed
 from romocp.studies.fields import FieldTally, Part
-from romocp.studies.results import checked_seed, whole_number
+from romocp.studies.results import checked_seed, remark_of, whole_number
 from romocp.studies.sensitivity import sobol_indices
 from romocp.studies.statistics import Statistics, Tally
 from romocp.table import Table
@@ -80,6 +81,7 @@ def sample(
         above_tolerance=tally.above_tolerance,
         vanishing_controls=tally.vanishing,
         failed=tally.failed,
+        remark=remark_of(model),
         truth_solves=int(truth),
         seconds=time.perf_counter() - started,
         statistics=tally.statistics(levels, corrections(model, int(truth), seed) if truth else {}),
@@ -124,7 +126,7 @@ def _evaluated(
         return start, parameters | table, vanishes
 
     for start, parameters in zip(
-        range(0, samples, block), draws.ahead(map(space.quantiles, units)), strict=True
+        range(0, samples, block), draws.ahead(distributed(space, unit) for unit in units), strict=True
     ):
         yield evaluate(start, parameters)
 

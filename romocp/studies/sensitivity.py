@@ -6,6 +6,7 @@ from romocp.arrays import Array
 from romocp.description.parameters import Columns
 from romocp.model import Model
 from romocp.reduced import batches
+from romocp.studies.distributions import distributed
 from romocp.studies.draws import REPLICATES, Purpose, block_size, generator, unit_blocks
 from romocp.studies.results import Result
 from romocp.studies.tallies import by_replicate, half_width
@@ -28,7 +29,7 @@ def sobol_indices(model: Model, samples: int, seed: int, method: str) -> Result:
         for unit in unit_blocks(
             method, 2 * count, samples if count > 1 else min(samples, 256), block, random
         ):
-            a, b = space.quantiles(unit[:count]), space.quantiles(unit[count:])
+            a, b = distributed(space, unit[:count]), distributed(space, unit[count:])
             designs = [a, b, *({**a, name: b[name]} for name in order)]
             results = np.array([_values_and_bounds(model, design, unit.shape[1]) for design in designs])
             values, bounds = results[:, 0], results[:2, 1]

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,12 @@ from romocp.reduced import batches
 from romocp.reduced.interface import effort_of
 from romocp.reduction.greedy import scores
 from romocp.studies.draws import Purpose, generator
-from romocp.studies.results import Result, checked_seed, whole_number
+from romocp.studies.results import Result, checked_seed, remark_of, whole_number
 from romocp.studies.verdict import verdict
 from romocp.table import Table
 
 _SCREENED = 2048
+_TIMED_SECONDS = 0.04
 _ROUNDING = 1e-9
 """An error this small, relative to its quantity, is the truth solver's own, and contradicts no bound."""
 
@@ -86,6 +88,7 @@ def validate(model: Model, samples: int = 20, seed: int | None = 0, *, progress:
         failed=sum(each["failed"] for each in figures),
         truth_failed=length(chosen) - len(figures),
         vanishing_controls=sum(each["control_vanishes"] for each in figures),
+        remark=remark_of(model),
         **_speed(model, pool, float(np.median(seconds))),
         errors=errors,
         history=Result(
@@ -97,21 +100,20 @@ def validate(model: Model, samples: int = 20, seed: int | None = 0, *, progress:
     return result
 
 
-def seconds_per_sample(model: Model, pool: Columns, budget: float = 0.15) -> float:
-    """In a batch that takes about `budget` seconds, on the path that a long run takes, once it is warm."""
-
-    def run(count: int) -> float:
+def _seconds_per_sample(model: Model, pool: Columns) -> float:
+    """The best of growing batches, up to one that is long enough to time and takes a long run's path."""
+    best = math.inf
+    for count in (4**power for power in range(2, 10)):
         columns = {name: np.resize(values, count) for name, values in pool.items()}
-        return _timed(lambda: batches.evaluate(model._reduced, columns, count)) / count
-
-    effort = effort_of(model._reduced)
-    count = next(2**power for power in range(4, 32) if pays(int(2**power * effort), model.size))
-    if (slow := run(8)) * count > 20 * budget:
-        return slow
-    run(count)
-    first = run(count)
-    more = min(2 ** int(np.log2(max(budget / first, 1))), 2**18)
-    return min(first, run(more)) if more > count else first
+        work = partial(batches.evaluate, model._reduced, columns, count)
+        seconds = _timed(work)
+        if seconds > _TIMED_SECONDS:  # the first call may have loaded the kernels
+            seconds = min(seconds, _timed(work))
+        best = min(best, seconds / count)
+        tuned = pays(int(count * effort_of(model._reduced)), model.size)
+        if seconds > _TIMED_SECONDS * (1 if tuned else 30):
+            break
+    return best
 
 
 def _choose(model: Model, pool: Columns, samples: int) -> dict[str, Array]:
@@ -201,7 +203,7 @@ def _summary(figures: list[Result], name: str) -> Result:
 
 
 def _speed(model: Model, pool: Columns, truth: float) -> dict[str, Any]:
-    batch, values = seconds_per_sample(model, pool), row(pool, 0)
+    batch, values = _seconds_per_sample(model, pool), row(pool, 0)
     single = min(_timed(lambda: model._reduced.evaluate(values, None, False)) for _ in range(5))
     return {
         "speedup": truth / batch,

@@ -7,9 +7,10 @@ from romocp.studies.results import Result
 
 def verdict(validation: Result, build_message: str) -> list[str]:
     """The headline, then the sentences that support it."""
+    name = word(validation.certified)
     sentences = [headline(validation), _accuracy(validation), *_doubts(validation)]
     if not validation.converged:
-        sentences.append(f"The build reported: {build_message}")
+        sentences.append(f"The build reported: {build_message.replace('bound is', f'{name} is')}")
     return [*sentences, _speed(validation)]
 
 
@@ -85,7 +86,7 @@ def _accuracy(validation: Result) -> str:
 
 
 def _doubts(validation: Result) -> list[str]:
-    found, name = [], word(validation.certified)
+    found, name = [validation.remark] if validation.remark else [], word(validation.certified)
     if not validation.certified:
         found.append("This model's errors are estimated, not proven.")
     if validation.violations:

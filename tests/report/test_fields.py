@@ -43,11 +43,10 @@ def test_the_slice_of_a_boundary_control_is_that_boundary():
 @pytest.mark.parametrize(
     ("dimension", "control_on", "steps", "name", "shape", "titles"),
     [
-        (2, "points", 0, "state", (24, 2), ["State"]),
         (3, "cells", 0, "control", (60,), ["Control"]),
         (2, "actuators", 3, "control", (3, 2), ["Control"]),
         (2, "points", 3, "state", (3, 24), ["State in time", "State at t = 3"]),
-        (2, "points", 0, "gain", (2, 24), ["Gain, component 1 of 2", "Gain, component 2 of 2"]),
+        (2, "points", 0, "gain", (24, 2), ["Gain, component 1 of 2", "Gain, component 2 of 2"]),
         (None, "", 0, "state", (100,), ["State"]),
     ],
 )
@@ -58,6 +57,15 @@ def test_each_shape_of_field_gets_its_pictures(dimension, control_on, steps, nam
         rows = comparison_rows(canvas, {name: values, "adjoint": values}, {name: values, "adjoint": values})
     assert [row.title for row in rows] == titles
     assert all(row.panels[-1].caption == "Truth − reduced" for row in rows)
+
+
+def test_a_flow_is_one_picture_of_its_speed():
+    canvas = Canvas(mesh_of(2), "points")
+    fields = {"state": np.tile([3.0, 4.0], (24, 1)), "pressure": canvas.mesh.points[:, 0]}
+    with styled():
+        rows = comparison_rows(canvas, fields, fields)
+    assert [row.title for row in rows] == ["State", "Pressure"]
+    assert rows[0].panels[0].scale.ticks[1] == "5"
 
 
 def test_numbers_are_short():

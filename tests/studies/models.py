@@ -1,6 +1,5 @@
 """Small models whose statistics are known, shared by the tests of studies, reports and commands."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 import romocp
+from tests.problems import build_quietly
 
 UNIT_SQUARE = {"rectangle": [[0.0, 0.0], [1.0, 1.0]], "cells": [6, 6]}
 ANGLE = {"uniform": [-np.pi, np.pi]}
@@ -56,9 +56,7 @@ def plate(max_size=100):
 
 
 def built(tables):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return romocp.build(romocp.Problem.from_dict(tables), jobs=1)
+    return build_quietly(romocp.Problem.from_dict(tables))
 
 
 @dataclass(frozen=True)
