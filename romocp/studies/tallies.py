@@ -9,6 +9,10 @@ from scipy.special import stdtrit
 from romocp.arrays import Array
 from romocp.studies.draws import REPLICATES
 
+Weighted = tuple[Array, Array]
+
+_EXACT = 16384
+_BINS = 8192
 _LEVELS = 2048
 _EDGES = (1 - np.cos(np.linspace(0, np.pi, _LEVELS + 1))) / 2
 """Shares of the samples at which a sketch is cut. They crowd towards the tails."""
@@ -58,20 +62,16 @@ class Sketch:
     """A distribution as sorted values with weights: at first the samples, later a summary of them."""
 
     def __init__(self) -> None:
-        self._parts: list[tuple[Array, Array]] = []
+        self._parts: list[Weighted] = []
         self.least, self.most = math.nan, math.nan
 
     def add(self, values: Array) -> None:
         if not len(values):
             return
-        ordered = np.sort(values)
-        self.least, self.most = float(np.fmin(self.least, ordered[0])), float(np.fmax(self.most, ordered[-1]))
-        if len(ordered) <= 8 * _LEVELS:
-            self._parts.append((ordered, np.ones(len(ordered))))
-        else:
-            edges = np.unique(np.rint(_EDGES * len(ordered)).astype(int))
-            self._parts.append((ordered[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)))
-        if len(self._parts) > 1 and sum(len(part[0]) for part in self._parts) > 32 * _LEVELS:
+        self.least = float(np.fmin(self.least, np.fmin.reduce(values)))
+        self.most = float(np.fmax(self.most, np.fmax.reduce(values)))
+        self._parts += _binned(values) if len(values) > _EXACT else [_sorted(values)]
+        if sum(len(part[0]) for part in self._parts) > 2 * _EXACT:
             total = sum(weights.sum() for _, weights in self._parts)
             self._parts = [(self.quantiles((_EDGES[:-1] + _EDGES[1:]) / 2), np.diff(_EDGES) * total)]
 
@@ -82,6 +82,31 @@ class Sketch:
         order = np.argsort(values, kind="stable")
         shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
         return np.interp(levels, np.r_[0.0, shares, 1.0], np.r_[self.least, values[order], self.most])
+
+
+def _sorted(values: Array) -> Weighted:
+    ordered = np.sort(values)
+    if len(ordered) <= _EXACT:
+        return ordered, np.ones(len(ordered))
+    edges = np.unique(np.rint(_EDGES * len(ordered)).astype(int))
+    return ordered[(edges[:-1] + edges[1:]) // 2], np.diff(edges).astype(float)
+
+
+def _binned(values: Array) -> list[Weighted]:
+    """Counting is several times faster than sorting, which is left the tails and what crowds into one bin."""
+    low, high = values[:512].min(), values[:512].max()
+    if low == high and (values == low).all():
+        return [(np.array([low]), np.array([float(len(values))]))]
+    if not 1e-9 * abs(high) < high - low < math.inf:
+        return [_sorted(values)]
+    inside = (values > low) & (values < high)
+    scale, unscale = (np.log, np.exp) if 0 < 10 * low < high else (np.asarray, np.asarray)
+    start, width = scale(low), (scale(high) - scale(low)) / _BINS
+    counts = np.bincount(((scale(values[inside]) - start) / width).astype(np.intp))
+    if counts.max(initial=0) > len(values) / 20:
+        return [_sorted(values)]
+    used = np.flatnonzero(counts)
+    return [_sorted(values[~inside]), (unscale(start + (used + 0.5) * width), counts[used].astype(float))]
 
 
 class Column:

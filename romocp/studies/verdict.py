@@ -7,10 +7,9 @@ from romocp.studies.results import Result
 
 def verdict(validation: Result, build_message: str) -> list[str]:
     """The headline, then the sentences that support it."""
-    name = word(validation.certified)
     sentences = [headline(validation), _accuracy(validation), *_doubts(validation)]
     if not validation.converged:
-        sentences.append(f"The build reported: {build_message.replace('bound is', f'{name} is')}")
+        sentences.append(f"The build reported: {build_message}")
     return [*sentences, _speed(validation)]
 
 
