@@ -11,7 +11,7 @@ from scipy import sparse
 
 from romocp.arrays import Sparse
 from romocp.truth.balanced import Balanced
-from romocp.truth.iteration import Iteration, preconditioned_gmres
+from romocp.truth.iteration import Iteration, PreconditionedGmres
 from romocp.truth.linear.amg import amg
 from romocp.truth.methods.multigrid import one_shot_cycle
 from romocp.truth.system import OptimalitySystem, Optimum
@@ -26,7 +26,7 @@ def fits(system: SpaceTimeSystem) -> bool:
 
 
 def by_multigrid(system: SpaceTimeSystem, tolerance: float) -> Optimum:
-    """For a system without a control load. Only the state and the adjoint are meaningful, and they are flat."""
+    """For a system without a control load. The result is flat, and lacks the held controls."""
     steps, masses = system.steps, system.control_mass
 
     def whole(blocks: Iterable[Sparse]) -> Sparse:
@@ -50,7 +50,5 @@ def by_multigrid(system: SpaceTimeSystem, tolerance: float) -> Optimum:
     balanced, spatial = Balanced(joined), system.operator[0]
     prolongations = amg((spatial + spatial.T) / 2, coarsest=10).prolongations
     cycle = one_shot_cycle(balanced.blocks, (whole([block] * steps) for block in prolongations if block.nnz))
-    iteration = Iteration(
-        "multigrid", balanced, preconditioned_gmres(balanced, cycle), tolerance, _MOST_STEPS
-    )
+    iteration = Iteration("multigrid", balanced, PreconditionedGmres(balanced, cycle), tolerance, _MOST_STEPS)
     return iteration(joined.target, joined.source)
