@@ -105,10 +105,13 @@ class StationaryReductor:
         if self._snapshots.exact and self._basis.size - before < room:
             self._measure_noise(values, Optimum(snapshot["state"], snapshot["adjoint"], snapshot["control"]))
 
-    def tighten(self, values: Values) -> bool:
+    def tighten(self, values: Values, model_of: Callable[[Reduced], Any] = lambda reduced: reduced) -> bool:
+        """`model_of` gives the model whose bound counts, where this one is only a part of it."""
         reduced, projection = self.reduced(), self._projection
-        remainders, exact = projection.system.remainders, replace(reduced, perturbation=None)
-        if not (remainders and self._tightening.is_needed(reduced, exact, values)):
+        if not (remainders := projection.system.remainders):
+            return False
+        model, exact = model_of(reduced), model_of(replace(reduced, perturbation=None))
+        if not self._tightening.is_needed(model, exact, values):
             return False
         if not self._is_calibrated:  # perhaps only the estimate is too coarse
             if (samples := calibration_set(self._space, exact)) is None:
@@ -117,7 +120,7 @@ class StationaryReductor:
             projection.perturbation = calibrated(
                 reduced, fields, projection.system, self._source.system, energy, samples
             )
-        elif self._tightening.tighten(remainders, reduced, exact, values):
+        elif self._tightening.tighten(remainders, model, exact, values):
             system = self._source.affine(self._tightening.accuracy)
             self._projection = Projection(system, self._coercivity, self._median, sharpen=True)
             self._projection.extend(self._basis.vectors)
