@@ -14,8 +14,7 @@ from romocp.arrays import Sparse
 
 
 @dataclass(frozen=True, eq=False)
-class AffineReactor:
-    linear: AffineEvolution
+class AffineReactor(AffineEvolution):
     couplings: AffineSum
     """2 x quadrature points: g1 and g2, times the quadrature's weights."""
 

@@ -96,7 +96,7 @@ class ReactorProblem:
 
         def with_shift(shift: float) -> AffineReactor:
             both: list[AffineEvolution] = list(map(shifted, self.species, decomposers, systems, [shift] * 2))
-            return AffineReactor(paired(both[0], both[1], self._measured), couplings)
+            return AffineReactor(**vars(paired(both[0], both[1], self._measured)), couplings=couplings)
 
         return with_shift
 

@@ -148,8 +148,8 @@ class ScalarProblem(Assembler):
 
     @property
     def has_fixed_response(self) -> bool:
-        """Means over cells change with the parameters only where quadrilaterals or hexahedra deform."""
-        return not (self.controls.kind == "cellwise" and self.motion.moves and not self.domain.mesh.simplices)
+        """Means over cells change with the parameters only where cells deform unevenly."""
+        return self.controls.kind != "cellwise" or self.motion.keeps_means(self.domain, self.controls.support)
 
     @cached_property
     def canvas(self) -> Canvas:

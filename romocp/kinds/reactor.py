@@ -10,15 +10,17 @@ from romocp.arrays import Array
 from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
+from romocp.errors import notify
 from romocp.fem import bounds
 from romocp.fem.reactor import ReactorProblem
 from romocp.kinds.interface import Truth
 from romocp.kinds.transient import trajectory_errors
 from romocp.meshes.canvas import Canvas
 from romocp.reduction.interface import Reductor
+from romocp.reduction.reactor import ReactorReductor
 from romocp.reduction.workers import Workers
-from romocp.truth.bounded.solvers import solve_within
 from romocp.truth.reactor.newton import Step, lagrange_newton
+from romocp.truth.reactor.system import ReactorSystem
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
 from romocp.truth.transient import solvers
@@ -47,8 +49,14 @@ class Discretisation:
         return len(self.problem.free) * len(self.problem.first.times)
 
     def solve(self, values: Values, settings: Settings) -> Truth:
-        optimum, problem = self.task(values, settings)(), self.problem
-        pairs = np.array([problem.dirichlet(values)] * 2)
+        system, problem = self.system(values), self.problem
+        optimum = self.task(values, settings, system)()
+        if system.stiffness(optimum.state).min() < -1:
+            notify(
+                "[time] steps: concentrations are so far below zero that a time step may have taken the "
+                "wrong one of its two roots. Take more steps, refine the mesh, or bound the control."
+            )
+        pairs = np.array([system.dirichlet] * 2)
         pairs[1], pairs[:, :, problem.free] = 0.0, (optimum.state, optimum.adjoint)
         state, adjoint = np.stack(np.split(pairs, 2, axis=2), axis=-1)
         fields = {"state": state, "adjoint": adjoint, "control": self.spread(optimum.control.T).T}
@@ -63,11 +71,15 @@ class Discretisation:
             optimum.residual,
         )
 
-    def task(self, values: Values, settings: Settings) -> Callable[[], Optimum]:
+    def system(self, values: Values) -> ReactorSystem:
+        return self.problem.system(values)
+
+    def task(
+        self, values: Values, settings: Settings, system: ReactorSystem | None = None
+    ) -> Callable[[], Optimum]:
         """The solve, with only the data that it needs."""
         solvers.check(settings)
-        system, step = self.problem.system(values), self._step(values)
-        return partial(lagrange_newton, system, settings, step)
+        return partial(lagrange_newton, system or self.system(values), settings, self._step(values))
 
     def errors(
         self, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
@@ -81,7 +93,10 @@ class Discretisation:
         return self.scalar.controls.spread(control)
 
     def reductor(self, settings: Settings, workers: Workers) -> Reductor:
-        raise NotImplementedError
+        space, table = self.scalar.domain.space, self.description.tables.reduction
+        return ReactorReductor(
+            self, space, table, partial(self.task, settings=settings), self.problem.quadrature
+        )
 
     def _step(self, values: Values) -> Step:
         if not (self.control_range.low or self.control_range.high):
@@ -91,6 +106,8 @@ class Discretisation:
 
 
 def _within(
-    limits: tuple[Array, Array], lowest: float, system: SpaceTimeSystem, settings: Settings, _: Optimum
+    limits: tuple[Array, Array], lowest: float, system: SpaceTimeSystem, settings: Settings, near: Optimum
 ) -> Optimum:
-    return solve_within(system, settings, limits, lowest)
+    from romocp.truth.bounded.solvers import solve_within
+
+    return solve_within(system, settings, limits, lowest, start=near if near.adjoint.any() else None)

@@ -70,11 +70,13 @@ class Reduced:
 
     @property
     def effort(self) -> float:
-        return len(self.times) * (20.0 if self._varies else 1.0) + 60.0
+        return len(self.times) + 20.0 * self._links + 40.0
 
     def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
-        steps, size = len(self.times), self.size + 4
-        most = chunk_length(size, steps * size if self._varies else steps + size, numbers=4e4)
+        size = self.size + 4
+        most = chunk_length(
+            size, self._links * size + len(self.times), numbers=4e4 if self._links == 1 else 2e5
+        )
         return in_chunks(partial(self._evaluate, fast=fast), parameters, samples, most)
 
     def dynamics(self, grid: Grid) -> tuple[Dynamics, Array, Array]:
@@ -217,6 +219,11 @@ class Reduced:
             name: grid.unflat(terms.at(grid.weights, x)) for name, terms in self.step.coordinates.items()
         }
         return {name: v[..., 0] if name == "points" else v.transpose(2, 0, 1) for name, v in found.items()}
+
+    @property
+    def _links(self) -> int:
+        """The number of distinct matrices in a sample's chain."""
+        return len(self.times) if self._varies else 1
 
     @cached_property
     def _rows(self) -> list[int]:

@@ -34,13 +34,14 @@ class Source(Protocol):
 
     def affine(self, accuracy: float) -> Callable[[float], AffineEvolution]: ...
 
-    def system(self, values: Values) -> SpaceTimeSystem: ...
+    def system(self, values: Values) -> Any:
+        """A `SpaceTimeSystem`, unless the reductor is given a `solve`."""
 
     def spread(self, control: Array) -> Array: ...
 
 
 class TransientReductor:
-    """`space` has the parameters and t. A `solve` replaces the truth's, which is then not iterated further."""
+    """`space` has the parameters and t. `solve`, if given, yields the snapshots as they are."""
 
     def __init__(
         self,
@@ -54,7 +55,7 @@ class TransientReductor:
         self._source, self._median, self._settings = source, space.median, settings
         self._tightening = Tightening(table)
         system, self._coercivity = best_shift(source.affine(self._tightening.accuracy), space)
-        self._projection = TransientProjection(system, self._coercivity, self._median)
+        self._projection = self._projected(system)
         self._metric = AccurateProduct(self._coercivity.energy.matrix).__matmul__
         self._basis = self._coercivity.energy.basis()
         self._noise = np.array([1e-12, 1e-12, 1e-13])
@@ -67,8 +68,7 @@ class TransientReductor:
 
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
         projection, before = self._projection, self._basis.size
-        free, times = projection.system.layout.free, projection.evolution.times
-        lifting = np.array([projection.lifting.at({**values, "t": time})[free] for time in times])
+        lifting = self._lifting(values)
         state = snapshot["state"] - lifting
         trajectories = [
             snapshot["adjoint"],
@@ -87,13 +87,13 @@ class TransientReductor:
         if not self._tightening.tighten(self._projection.system.remainders, reduced, exact, values):
             return False
         system = self._source.affine(self._tightening.accuracy)(self._projection.evolution.shift)
-        self._projection, self._reduced = TransientProjection(system, self._coercivity, self._median), None
+        self._projection, self._reduced = self._projected(system), None
         self._projection.extend(self._basis.vectors)
         return True
 
     def reduced(self) -> Reduced:
         if self._reduced is None:
-            self._reduced = self._projection.in_time(self._noise)
+            self._reduced = self._assembled()
         return self._reduced
 
     def basis(self) -> LinearBasis:
@@ -108,10 +108,24 @@ class TransientReductor:
     def limitation(self) -> str | None:
         return self._tightening.limitation
 
+    def _projected(self, system: AffineEvolution) -> TransientProjection:
+        return TransientProjection(system, self._coercivity, self._median)
+
+    def _assembled(self) -> Reduced:
+        return self._projection.in_time(self._noise)
+
+    def _lifting(self, values: Values) -> Array:
+        """Steps x free nodes."""
+        lifting, free = self._projection.lifting, self._projection.system.layout.free
+        return np.array(
+            [lifting.at({**values, "t": time})[free] for time in self._projection.evolution.times]
+        )
+
 
 def _given(task: Callable[[], Optimum]) -> Snapshot:
     found = task()
-    return {"state": found.state, "adjoint": found.adjoint, "errors": np.full(2, 10 * found.residual)}
+    errors = np.full(2, 10 * found.residual)
+    return {"state": found.state, "adjoint": found.adjoint, "control": found.control, "errors": errors}
 
 
 def _snapshot(system: SpaceTimeSystem, settings: Settings) -> Snapshot:

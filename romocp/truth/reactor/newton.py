@@ -21,6 +21,7 @@ Step = Callable[[SpaceTimeSystem, Settings, Optimum], Optimum]
 
 _MOST_STEPS = 150
 _SHARES = (0.0, 0.5, 0.8, 1.0)
+_STRIDE = 3.0
 _ROUGH = 1e-4
 _NEAR = 0.05  # a step that changes less, and shrinks, needs no line search
 _ARMIJO = 1e-4
@@ -30,13 +31,25 @@ _SHORTEST = 1e-4
 def lagrange_newton(system: ReactorSystem, settings: Settings, step: Step) -> Optimum:
     """A stationary point, or `ConvergenceError`. Its `iterations` are the linear-quadratic problems solved.
 
-    Each of those is solved only as accurately as the next step can use.
+    A fast reaction is approached from slower ones, which keeps each time step on its positive root.
     """
-    state, tolerance = np.tile(system.initial, (system.linear.steps, 1)), settings.tolerance
+    state, rough = np.tile(system.initial, (system.linear.steps, 1)), max(settings.tolerance, _ROUGH)
     point = Optimum(state, np.zeros_like(state), np.zeros((len(state), system.linear.controls)))
-    point = step(system.linearised(point, 0.0), replace(settings, tolerance=max(tolerance, _ROUGH)), point)
-    prices, change, level, newest = abs(point.adjoint), 1.0, 0, len(_SHARES) - 1
-    for count in range(2, _MOST_STEPS):
+    point = step(system.linearised(point, 0.0), replace(settings, tolerance=rough), point)
+    stiffness = max(abs(system.stiffness(guess)).max() for guess in (state, point.state))
+    count, stages = 1, int(np.log(max(stiffness, 1.0)) / np.log(_STRIDE))
+    for stage in range(stages, -1, -1):
+        eased = replace(settings, tolerance=rough) if stage else settings
+        point = _descend(system.weakened(_STRIDE**-stage) if stage else system, eased, step, point)
+        count += point.iterations
+    return replace(point, solver=f"newton/{point.solver}", iterations=count)
+
+
+def _descend(system: ReactorSystem, settings: Settings, step: Step, point: Optimum) -> Optimum:
+    """Each linear problem is solved only as accurately as the next step can use."""
+    tolerance, newest = settings.tolerance, len(_SHARES) - 1
+    prices, change, level = abs(point.adjoint), 1.0, 0
+    for count in range(1, _MOST_STEPS):
         accuracy = max(tolerance, min(_ROUGH, 0.01 * change**3))
         linear = system.linearised(point, _SHARES[level])
         try:
@@ -49,8 +62,7 @@ def lagrange_newton(system: ReactorSystem, settings: Settings, step: Step) -> Op
         size = max(_change(point.state, found.state), _change(point.adjoint, found.adjoint))
         residual = size**2 if level == newest else size
         if accuracy == tolerance and residual <= tolerance / 10:
-            solver = f"newton/{found.solver}"
-            return replace(found, solver=solver, iterations=count, residual=max(found.residual, residual))
+            return replace(found, iterations=count, residual=max(found.residual, residual))
         prices = np.maximum(abs(found.adjoint), (prices + abs(found.adjoint)) / 2)
         length = (
             1.0 if size < min(_NEAR, change / 2) or size < 1e-6 else _length(system, point, found, prices)

@@ -61,14 +61,21 @@ class Reaction:
         first, second = self.quadrature.split(state)
         return ((self.couplings * first * second) @ self.quadrature.values).ravel()
 
+    def rates(self, state: Array) -> Array:
+        """g1 b + g2 a, lumped at the nodes: the eigenvalue of the term's derivative that is not zero."""
+        first, second = self.quadrature.split(state)
+        return (self.couplings[0] * second + self.couplings[1] * first) @ self.quadrature.values
+
     def jacobian(self, state: Array) -> Sparse:
         """Its product with the state is twice the term itself."""
         first, second = self.quadrature.split(state)
         blocks = [[self.quadrature.mass(g * other) for other in (second, first)] for g in self.couplings]
         return sparse.block_array(blocks, format="csr")
 
-    def hessian(self, adjoint: Array) -> Sparse:
-        """Of the term's product with the adjoint."""
-        mixed = self.quadrature.mass((self.couplings * self.quadrature.split(adjoint)).sum(axis=0))
+    def hessian(self, adjoint: Array, absolute: bool = False) -> Sparse:
+        """Of the term's product with the adjoint, or that matrix with its eigenvalues made positive."""
+        weights = (self.couplings * self.quadrature.split(adjoint)).sum(axis=0)
+        mixed = self.quadrature.mass(abs(weights) if absolute else weights)
         nothing = sparse.csr_array(mixed.shape)
-        return sparse.block_array([[nothing, mixed], [mixed, nothing]], format="csr")
+        rows = [[mixed, nothing], [nothing, mixed]]
+        return sparse.block_array(rows if absolute else rows[::-1], format="csr")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from romocp.arrays import Array, Indices, Sparse
+from romocp.truth.reactor.reaction import Reaction
 from romocp.truth.system import Optimum
 from romocp.truth.transient.steps import Stepwise
 from romocp.truth.transient.system import SpaceTimeSystem
@@ -28,21 +29,28 @@ class ReactorSystem:
     """Where each unknown stands in a pair."""
     observes_all: bool
 
+    def weakened(self, factor: float) -> "ReactorSystem":
+        return replace(
+            self, reactions=self.reactions.map(lambda r: replace(r, couplings=factor * r.couplings))
+        )
+
+    def stiffness(self, state: Array) -> Array:
+        """The rate of the reaction at each step and node, times the step's length."""
+        rates = self.reactions.map(Reaction.rates, Stepwise.of(self._pairs(state))).items
+        half = len(self.free) // 2
+        return np.array(rates)[:, self.free[:half]] / self.linear.inertia.sum(axis=1)[:half]
+
     def defect(self, point: Optimum) -> Array:
         """What a point leaves of the state equation."""
-        linear, states = self.linear, self.dirichlet.copy()
-        states[:, self.free] = point.state
-        terms = [
-            reaction.term(state)[self.free]
-            for reaction, state in zip(self.reactions.items, states, strict=True)
-        ]
-        return linear.source + linear.input @ point.control - linear.forward(point.state) - terms
+        linear, terms = self.linear, self.reactions.map(Reaction.term, Stepwise.of(self._pairs(point.state)))
+        supplied = linear.source + linear.input @ point.control - np.array(terms.items)[:, self.free]
+        return supplied - linear.forward(point.state)
 
     def linearised(self, point: Optimum, share: float = 1.0) -> SpaceTimeSystem:
-        """The problem whose optimum is the next iterate. With no `share` of the second derivatives it is convex."""
+        """The problem whose optimum is the next iterate, with a share of the second derivatives."""
         linear, free = self.linear, self.free
         source, target = linear.source.copy(), linear.target.copy()
-        operators, observations = [], []
+        operators, observations, convex = [], [], list(linear.observation.items)
         for step, reaction in enumerate(self.reactions.items):
             state, adjoint = self.dirichlet[step].copy(), np.zeros(self.dirichlet.shape[1])
             state[free], adjoint[free] = point.state[step], point.adjoint[step]
@@ -53,15 +61,22 @@ class ReactorSystem:
                 hessian = self._restricted(reaction.hessian(share * adjoint))
                 target[step] += hessian @ point.state[step]
                 observations.append(linear.observation[step] + hessian)
+            if share and not self.observes_all:
+                convex[step] = convex[step] + self._restricted(reaction.hessian(share * adjoint, True))
         return replace(
             linear,
             operator=Stepwise.of(operators),
             observation=Stepwise.of(observations) if share else linear.observation,
             target=target,
             source=source,
-            convex=linear.observation,
+            convex=Stepwise.of(convex),
             rough=self._merged(operators) if self.observes_all else None,
         )
+
+    def _pairs(self, state: Array) -> Array:
+        pairs = self.dirichlet.copy()
+        pairs[:, self.free] = state
+        return pairs
 
     def _restricted(self, matrix: Sparse) -> Sparse:
         return matrix if len(self.free) == matrix.shape[0] else matrix[self.free][:, self.free]

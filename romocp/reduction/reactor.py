@@ -1,0 +1,119 @@
+"""The reductor of two species: that of a problem in time, in a basis of pairs, and the reaction's tensors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from romocp.affine.pairs import AffineReactor
+from romocp.affine.sums import AffineSum
+from romocp.affine.transient import AffineEvolution
+from romocp.arrays import Array
+from romocp.description.parameters import ParameterSpace, Values
+from romocp.description.schema import ReductionTable
+from romocp.expressions.tree import ONE
+from romocp.reduced import reactor
+from romocp.reduced.interface import LinearBasis
+from romocp.reduced.starts import Starts
+from romocp.reduction.interface import Snapshot
+from romocp.reduction.sketch import Sketch
+from romocp.reduction.starts import starts_of
+from romocp.reduction.transient.projection import TransientProjection
+from romocp.reduction.transient.reductor import Source, TransientReductor
+from romocp.truth.reactor.reaction import Quadrature
+from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
+
+_PROBES = 48
+
+
+class ReactorProjection(TransientProjection):
+    """Its residuals have the reaction's values at the probes as further unknowns."""
+
+    evolution: AffineReactor
+
+    def with_reaction(self, noise: Array, quadrature: Quadrature, starts: Starts) -> reactor.Reduced:
+        tensors = self.evolution.couplings.map(lambda couplings: self._tensors(quadrature, couplings))
+        own, probed, transposed = (
+            self._table.terms(AffineSum(tensors.weights, blocks))
+            for blocks in zip(*tensors.blocks, strict=True)
+        )
+        linear = self.in_time(noise)
+        return reactor.Reduced(
+            **vars(linear),
+            reaction=own,
+            probed_reaction=probed,
+            probed_transpose=transposed,
+            liftings=np.array(self._lifting_norms.blocks),
+            starts=starts,
+        )
+
+    def _add_constant_terms(self) -> None:
+        self._dual = self._sketch = Sketch(self._coercivity.energy.matrix, _PROBES)
+        super()._add_constant_terms()
+        for residual in (self._adjoint_residual, self._state_residual):
+            residual.add(ONE, "reaction", 0, (np.eye(_PROBES), np.zeros(_PROBES)), -1)
+
+    def _offsets(self, size: int) -> dict[str | None, int]:
+        offsets = super()._offsets(size)
+        return offsets | {"reaction": offsets["change"] + size}
+
+    def _tensors(self, quadrature: Quadrature, couplings: Array) -> tuple[Array, Array, Array]:
+        """Those of `reactor.Reduced`, for one term of the couplings."""
+        basis, probes = self.on_all_nodes(self._vectors), self.on_all_nodes(self._sketch.probes.T)
+        size, tests = basis.shape[1], np.hstack([basis, probes])
+        first, second = quadrature.split(np.column_stack([basis, *self.lifting.blocks]))
+        count, gather = first.shape[1], [quadrature.values.T * g for g in couplings]
+        pulled = couplings[0, :, None] * first[:, :size] + couplings[1, :, None] * second[:, :size]
+        forward, backward = np.empty((size + _PROBES, count, count)), np.empty((_PROBES, size, count))
+        for index in range(count):
+            a, b = first[:, [index]], second[:, [index]]
+            products = a * second[:, index:] + b * first[:, index:]
+            forward[:, index, index:] = tests.T @ np.vstack([matrix @ products for matrix in gather])
+            forward[:, index:, index] = forward[:, index, index:]
+            backward[..., index] = probes.T @ np.vstack(
+                [(quadrature.values.T * v.T) @ pulled for v in (b, a)]
+            )
+        return forward[:size], forward[size:], backward
+
+
+class ReactorReductor(TransientReductor):
+    """Its basis vectors are pairs, each with a part for each species."""
+
+    _projection: ReactorProjection
+
+    def __init__(
+        self,
+        source: Source,
+        space: ParameterSpace,
+        table: ReductionTable,
+        solve: Callable[[Values], Callable[[], Optimum]],
+        quadrature: Quadrature,
+    ) -> None:
+        self._quadrature, self._parameters = quadrature, [p for p in space.by_name if p.name != "t"]
+        self._snapshots: dict[tuple[float, ...], tuple[Values, Snapshot]] = {}
+        super().__init__(source, space, table, Settings(), solve)
+
+    def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
+        super().extend(values, snapshot, room)
+        self._snapshots[tuple(values.values())] = values, snapshot
+
+    def basis(self) -> LinearBasis:
+        own = super().basis()
+        pairs = {name: np.stack(np.split(own.matrices[name], 2), axis=1) for name in ("state", "adjoint")}
+        return replace(own, matrices=own.matrices | pairs)
+
+    def _projected(self, system: AffineEvolution) -> ReactorProjection:
+        return ReactorProjection(system, self._coercivity, self._median)
+
+    def _assembled(self) -> reactor.Reduced:
+        solutions = [(values, self._unknowns(values, found)) for values, found in self._snapshots.values()]
+        starts = starts_of(self._parameters, solutions)
+        return self._projection.with_reaction(self._noise, self._quadrature, starts)
+
+    def _unknowns(self, values: Values, snapshot: Snapshot) -> Array:
+        """The snapshot's projection, step by step."""
+        unit = self._projection.system.blocks.weight.at(values)
+        fields = snapshot["state"] - self._lifting(values), snapshot["adjoint"] / unit
+        amplitudes = [snapshot["control"]] * self._projection.condensed
+        return np.hstack([*(field @ self._basis.images for field in fields), *amplitudes]).ravel()
