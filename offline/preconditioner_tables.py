@@ -71,7 +71,8 @@ circling = partial(convection, ["y * (1 - x^2) / 2", "-x * (1 - y^2) / 2"], "x =
 TABLES: list[Any] = [
     ("3.1: minres", FINE, EVEN, "13 16 15 12; 13 17 16 15; 13 17 16 16; 13 17 16 16; 15 17 17 16",
      partial(distributed, "minres", 2)),
-    ("3.2: minres in 3D", COARSE[:4], [1e-1, 1e-3, 1e-5, 1e-7], "10 14 12 8; 10 16 14 12; 12 17 15 13; 12 18 16 16",
+    ("3.2: minres in 3D", COARSE[:4], [1e-1, 1e-3, 1e-5, 1e-7],
+     "10 14 12 8; 10 16 14 12; 12 17 15 13; 12 18 16 16",
      partial(distributed, "minres", 3)),
     ("3.3: bpcg", FINE, EVEN, "11 14 15 15; 11 15 16 17; 11 15 17 18; 13 15 17 18; 13 17 17 19",
      partial(distributed, "bpcg", 2)),

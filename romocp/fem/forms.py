@@ -6,7 +6,7 @@ assemble one form for many coefficients, and large meshes are assembled in slice
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,7 @@ from scipy import sparse
 from romocp.arrays import Array, Sparse
 from romocp.expressions.tree import ONE, Expression
 from romocp.fem.quadrature import Shapes, Support
+from romocp.fem.stencils import grid_matrix
 
 VALUE = -1
 """In `Form.derivatives`: the function itself."""
@@ -51,33 +52,49 @@ class Form:
         if self.trial is None:
             local = weighted @ self.test.values
             return np.bincount(self.test.numbers.ravel(), local.ravel(), self.test.size)
-        active = np.flatnonzero(weighted.any(axis=1))
-        step = _SLICE // (self.test.numbers.shape[1] * self.trial.numbers.shape[1])
-        first, *rest = (
-            self._matrix(self.test, self.trial, weighted, active[start : start + step])
-            for start in range(0, max(len(active), 1), step)
+        active, mesh = weighted.any(axis=1), self.support.mesh
+        if self._is_nodal_on_grid(self.test) and self._is_nodal_on_grid(self.trial):
+            return grid_matrix(mesh, active, lambda chosen: self._local(weighted[chosen], [chosen.start]))
+        return self._matrix(self.test, self.trial, weighted, np.flatnonzero(active))
+
+    def _is_nodal_on_grid(self, shapes: Shapes) -> bool:
+        mesh = self.support.mesh
+        return (
+            bool(mesh.grid) and shapes.size == len(mesh.points) and np.array_equal(shapes.numbers, mesh.cells)
         )
-        return sum(rest, first)
 
     def _matrix(self, test: Shapes, trial: Shapes, weighted: Array, chosen: Array) -> Sparse:
-        shape = (test.size, trial.size)
+        shape, counts = (test.size, trial.size), (test.numbers.shape[1], trial.numbers.shape[1])
         if not len(chosen):
             return sparse.csr_array(shape)
+        if len(chosen) * counts[0] * counts[1] > _SLICE:
+            first, second = (self._matrix(test, trial, weighted, half) for half in np.array_split(chosen, 2))
+            return first + second
+        rows, columns = (
+            np.repeat(test.numbers[chosen], counts[1], axis=1),
+            np.tile(trial.numbers[chosen], counts[0]),
+        )
+        local = self._local(weighted[chosen], chosen)
+        return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+
+    def _local(self, weighted: Array, chosen: Any) -> Array:
+        """Elements x (test x trial functions). One chosen element lends its geometry to all."""
+        test, trial = cast(tuple[Shapes, Shapes], (self.test, self.trial))
         left, right = (
-            shapes.values[None] if axis == VALUE else shapes.gradients
+            shapes.values[None] if axis == VALUE else cast(Array, shapes.gradients)
             for shapes, axis in zip((test, trial), self.derivatives[0], strict=True)
         )
         table = np.einsum("rqa,sqb->qrsab", left, right)
-        factors = weighted[chosen][:, :, None, None] * self._geometry(chosen)
-        local = factors.reshape(len(chosen), -1) @ table.reshape(-1, table.shape[3] * table.shape[4])
-        rows = np.repeat(test.numbers[chosen], table.shape[4], axis=1)
-        columns = np.tile(trial.numbers[chosen], table.shape[3])
-        return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
+        table, geometry = table.reshape(*table.shape[:3], -1), self._geometry(chosen)
+        if len(geometry) == 1:
+            return ((geometry[0, ..., None] * table).sum(axis=(1, 2)).T @ weighted.T).T
+        factors = weighted[:, :, None, None] * geometry
+        return factors.reshape(len(weighted), -1) @ table.reshape(-1, table.shape[3])
 
-    def _geometry(self, chosen: Array) -> Any:
+    def _geometry(self, chosen: Any) -> Any:
         """What turns products of reference derivatives into the sum of products of physical ones."""
         if not self.order:
-            return 1.0
+            return np.ones((1, 1, 1, 1))
         inverse = np.linalg.inv(self.support.jacobians(chosen))
 
         def along(axis: int) -> Array:

@@ -95,6 +95,8 @@ class Support:
     @cached_property
     def weights(self) -> Array:
         """The measure that each point stands for; it broadcasts to elements x points."""
+        if self.is_cells and self.mesh.grid:  # all have the same size
+            return abs(np.linalg.det(self.jacobians(slice(1)))) * self.rule[1]
         jacobians = self.jacobians()
         if self.is_cells:
             return abs(np.linalg.det(jacobians)) * self.rule[1]

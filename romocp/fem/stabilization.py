@@ -1,8 +1,8 @@
 """Local projection stabilization, which keeps the optimality system symmetric.
 
-It adds the integral of d (w . k grad y)(w . k grad v), where w is the velocity and k takes from a gradient its
-mean over a patch of cells. The weight d is h / |w| where the mesh Péclet number h |w| / diffusion reaches one,
-and zero elsewhere. The term is semidefinite, and linear in the products of the components of w, so it
+It adds the integral of d (w . k grad y)(w . k grad v), where w is the velocity and k takes from a gradient
+its mean over a patch of cells. The weight d is h / |w| where the mesh Péclet number h |w| / diffusion reaches
+one, and zero elsewhere. The term is semidefinite, and linear in the products of the components of w, so it
 separates and interpolates like any other form.
 """
 
@@ -136,7 +136,7 @@ def _strength(domain: Domain, squared: Expression, samples: list[Values]) -> Exp
 
 
 def _widths(domain: Domain, velocity: list[Expression], samples: list[Values]) -> Array:
-    """The length of each cell along the flow: 2 |w| over the sum of the |w . grad v| of its shape functions."""
+    """Each cell's length along the flow: 2 |w| over the sum of the |w . grad v| of its shape functions."""
     centres = replace(domain.cells, degree=0)
     inverse = np.linalg.inv(centres.jacobians()[:, 0])
     speeds, slopes = np.zeros((2, len(centres)))

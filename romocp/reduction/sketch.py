@@ -2,23 +2,24 @@
 
 import numpy as np
 from numpy.polynomial import Chebyshev
+from scipy.special import chdtri
 
 from romocp.arrays import Array, Sparse
 from romocp.truth.linear.factors import diagonal_lu
 from romocp.truth.positive import is_factorable
 
-_PROBES = 128
-_SAFETY = 1.3  # the chance that the estimate falls below the norm is 5e-5 for each sample
+_PROBES = 32
+_RISK = 5e-5  # that the estimate falls below the norm, for each sample
 
 
 class Sketch:
-    """For z normal with the covariance X^-1, (z'r)^2 has the mean |r|_X'^2. It stands in for `Orthonormal`."""
+    """For z normal with the covariance X^-1, (z'r)^2 has the mean |r|_X'^2. It acts as an `Orthonormal`."""
 
     def __init__(self, energy: Sparse, count: int = _PROBES) -> None:
         draw = _by_factors if is_factorable(energy) else _by_multigrid
         self.probes = draw(energy, count, np.random.default_rng(0))
         """Probes x unknowns. The length of their product with a functional estimates its dual norm."""
-        self.probes *= _SAFETY / np.sqrt(count)
+        self.probes /= np.sqrt(chdtri(count, 1 - _RISK))
 
     def add(self, columns: Array) -> tuple[Array, Array]:
         return self.probes @ columns, np.zeros(columns.shape[1])

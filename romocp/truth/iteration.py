@@ -52,22 +52,31 @@ class Iteration:
             left = residual - self.balanced.apply(guess, accurate=True)
             if (measured := self.method(left))[0] < first:
                 solution, residual, (size, correct) = guess, left, measured
-        while steps < self.most_steps and size > (goal := first * self._goal(solution)):
+        while steps < self.most_steps and size > (
+            goal := self._reference(first, solution) * self._goal(solution)
+        ):
             found = correct(float(np.clip(goal / size, 1e-13, 0.3)), self.most_steps - steps)
             steps += found.iterations
             residual = residual - self.balanced.apply(found.solution, accurate=True)
             before, (size, correct) = size, self.method(residual)
             if not size < before:
-                return solution, steps, max(before / first, _ROUNDING)
+                size = before
+                break
             solution = solution + found.solution
             if size > 0.9 * before:
                 break
-        return solution, steps, max(size / first, _ROUNDING)
+        return solution, steps, max(size / self._reference(first, solution), _ROUNDING)
+
+    def _reference(self, first: float, solution: Array) -> float:
+        """A cycle can overshoot a millionfold where control and observation lie far apart."""
+        resembles_error = isinstance(self.method, PreconditionedGmres) and solution.any()
+        return min(first, 2 * float(np.linalg.norm(solution))) if resembles_error else first
 
     def _goal(self, solution: Array) -> float:
         """Below the tolerance where a field is so small beside the others that it would get few digits."""
         share = self.balanced.smallest_share(solution) if solution.any() else 1.0
-        return max(self.tolerance * float(np.clip(1e4 * share, 1e-6, 1)), _ROUNDING / 10)
+        slack = np.clip(1e10 * self.tolerance, 1e2, 1e4)
+        return max(self.tolerance * float(np.clip(slack * share, 1e-6, 1)), _ROUNDING / 10)
 
     def _failure(self, steps: int, residual: float) -> str:
         if residual <= 10 * _ROUNDING:
@@ -87,16 +96,16 @@ def with_actuators(balanced: Balanced, precondition: Map) -> Map:
     return bordered(balanced.apply, precondition, 2 * balanced.size, balanced.actuators)
 
 
-def preconditioned_gmres(balanced: Balanced, precondition: Map) -> Method:
-    """Preconditioned from the left, the residual resembles the error, whatever the units and contrast."""
-    precondition = with_actuators(balanced, precondition)
-    restart = int(np.clip(_BASIS_BYTES / (16 * balanced.size), 30, 300))
+class PreconditionedGmres:
+    """A method preconditioned from the left, so that its residual resembles the error at any contrast."""
 
-    def apply(vector: Array) -> Array:
-        return precondition(balanced.apply(vector))
+    def __init__(self, balanced: Balanced, precondition: Map) -> None:
+        self._balanced, self._precondition = balanced, with_actuators(balanced, precondition)
+        self._restart = int(np.clip(_BASIS_BYTES / (16 * balanced.size), 30, 300))
 
-    def method(residual: Array) -> tuple[float, Correction]:
-        error = precondition(residual)
-        return float(np.linalg.norm(error)), partial(gmres, apply, error, None, restart=restart)
+    def __call__(self, residual: Array) -> tuple[float, Correction]:
+        error = self._precondition(residual)
+        return float(np.linalg.norm(error)), partial(gmres, self._apply, error, None, restart=self._restart)
 
-    return method
+    def _apply(self, vector: Array) -> Array:
+        return self._precondition(self._balanced.apply(vector))

@@ -58,12 +58,13 @@ class OptimalitySystem:
         """input control_mass^-1 input', where that is sparse."""
         if self.response is None or self.controls == "actuators":
             return None
-        return (self.input @ self.response).tocsr()
+        coupling = (self.input @ self.response).tocsr().sorted_indices()
+        return self.observation if nearly_equal(self.observation, coupling) else coupling
 
     @cached_property
     def matched(self) -> bool:
         """Whether `coupling` equals `observation`: nodal control exactly where the state is observed."""
-        return self.coupling is not None and nearly_equal(self.observation, self.coupling)
+        return self.coupling is self.observation
 
     @cached_property
     def products(self) -> tuple[AccurateProduct, AccurateProduct]:

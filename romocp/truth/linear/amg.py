@@ -128,13 +128,15 @@ def interpolation(matrix: Sparse) -> Sparse:
 
 
 def _strong(matrix: Sparse) -> Sparse:
-    """The negative entries that are large for their row."""
-    starts, counts = matrix.indptr, np.diff(matrix.indptr)
-    least = np.minimum.reduceat(np.append(matrix.data, 0.0), starts[:-1])
-    limit = np.minimum(_STRONG * least, -1e-3 * abs(matrix.diagonal())) - 1e-300
+    """The negative entries that are large for their row, and not just what balances a positive one."""
+    starts, counts, diagonal = matrix.indptr, np.diff(matrix.indptr), matrix.diagonal()
+    entries = np.append(matrix.data, 0.0)
+    entries[:-1][matrix.indices == np.repeat(np.arange(len(counts), dtype=np.int32), counts)] = 0.0
+    least, most = (extreme.reduceat(entries, starts[:-1]) for extreme in (np.minimum, np.maximum))
+    limit = np.min([_STRONG * least, 0.8 * np.maximum(-most, least), -1e-3 * abs(diagonal)], axis=0) - 1e-300
     kept = np.flatnonzero(matrix.data <= np.repeat(limit, counts))
-    entries = matrix.data[kept], matrix.indices[kept], np.searchsorted(kept, starts)
-    return compact(sparse.csr_array(entries, shape=matrix.shape))
+    parts = matrix.data[kept], matrix.indices[kept], np.searchsorted(kept, starts)
+    return compact(sparse.csr_array(parts, shape=matrix.shape))
 
 
 def _coarsest_inverse(matrix: Sparse) -> Map:

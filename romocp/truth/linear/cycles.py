@@ -53,17 +53,14 @@ class Cycle:
         return solution
 
 
-def directions(size: int, sweeps: int, before: bool) -> list[tuple[int, int, int]]:
-    """The ranges of sweeps in alternating directions, mirrored after the coarse correction."""
-    both = (0, size, 1), (size - 1, -1, -1)
-    return [both[(sweep if before else sweeps - sweep) % 2] for sweep in range(sweeps)]
-
-
 def gauss_seidel(matrix: Sparse, sweeps: int = 1) -> Smoother:
-    """The matrix is `compact`."""
+    """Sweeps in alternating directions, mirrored after the coarse correction. The matrix is `compact`."""
+    size = matrix.shape[0]
+    directions = (0, size, 1), (size - 1, -1, -1)
 
     def smooth(solution: Array, loads: Array, before: bool) -> None:
-        for direction in directions(matrix.shape[0], sweeps, before):
+        for sweep in range(sweeps):
+            direction = directions[(sweep if before else sweeps - sweep) % 2]
             amg_core.gauss_seidel(matrix.indptr, matrix.indices, matrix.data, solution, loads, *direction)
 
     return smooth

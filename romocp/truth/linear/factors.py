@@ -24,22 +24,33 @@ def compact(matrix: Sparse) -> Sparse:
     return sparse.csr_array((matrix.data, indices, starts), shape=matrix.shape)
 
 
+def with_entries(matrix: Sparse, entries: Array) -> Sparse:
+    """Other entries on the indices of a `compact` matrix."""
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def scaled(matrix: Sparse, factor: float) -> Sparse:
     """A multiple that shares the indices."""
     matrix = compact(matrix)
-    return sparse.csr_array((factor * matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_entries(matrix, factor * matrix.data)
 
 
-def on_one_pattern(*matrices: Sparse) -> tuple[Sparse, list[Array]]:
-    """A `compact` matrix with room for all, and the entries of each in its order."""
-    first, *others = own = [compact(matrix) for matrix in matrices]
-    if all(
-        np.array_equal(first.indptr, m.indptr) and np.array_equal(first.indices, m.indices) for m in others
-    ):
-        return first, [matrix.data for matrix in own]
-    pattern = compact(sum(map(abs, others), abs(first)))
-    pattern.data[:] = 1.0
-    return pattern, [(1j * pattern + matrix).data.real for matrix in own]
+def on_one_pattern(*matrices: Sparse) -> tuple[Sparse, Array]:
+    """A `compact` matrix with room for all, and entries x matrices in its order."""
+    own = [compact(matrix) for matrix in matrices]
+    pattern = max(own, key=lambda matrix: matrix.nnz)
+    entries = np.zeros((pattern.nnz, len(own)))
+    for column, matrix in zip(entries.T, own, strict=True):
+        if np.array_equal(pattern.indptr, matrix.indptr) and np.array_equal(pattern.indices, matrix.indices):
+            column[:] = matrix.data
+            continue
+        numbered = with_entries(pattern, np.arange(1, pattern.nnz + 1, dtype=np.int32))
+        places = numbered.multiply(with_entries(matrix, np.ones(matrix.nnz, np.int32))).data
+        if len(places) < matrix.nnz:
+            union = compact(sum(with_entries(m, np.ones(m.nnz, np.int8)) for m in own))
+            return union, on_one_pattern(union, *own)[1][:, 1:].copy()
+        column[places - 1] = matrix.data
+    return pattern, entries
 
 
 def front_width(matrix: Sparse) -> float:

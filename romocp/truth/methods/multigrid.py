@@ -9,19 +9,20 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from pyamg import amg_core
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
 
 from romocp.arrays import Array, Sparse
 from romocp.truth.balanced import Balanced
 from romocp.truth.blocks import Blocks
-from romocp.truth.iteration import Correction, Method, preconditioned_gmres, with_actuators
+from romocp.truth.iteration import Correction, Method, PreconditionedGmres, with_actuators
 from romocp.truth.linear.amg import galerkin, interpolation, upwinded
-from romocp.truth.linear.cycles import Cycle, Level, Smoother, directions, gauss_seidel
-from romocp.truth.linear.factors import compact, on_one_pattern
+from romocp.truth.linear.cycles import Cycle, Level, Smoother, gauss_seidel
+from romocp.truth.linear.factors import compact, on_one_pattern, with_entries
 from romocp.truth.linear.krylov import Map, richardson
 from romocp.truth.methods.hierarchy import geometric_prolongations
 
+_SLICE = 20_000
 _RELAXATION = 1.6  # of the Uzawa smoother, from a two-grid Fourier analysis by Schöberl, Simon and Zulehner
 
 
@@ -38,7 +39,7 @@ def multigrid(
     prolongations = geometric_prolongations(balanced.system, hierarchy)
     precondition = one_shot_cycle(balanced.blocks, prolongations, cycle, smoother, sweeps)
     if accelerate:
-        return preconditioned_gmres(balanced, precondition)
+        return PreconditionedGmres(balanced, precondition)
     precondition = with_actuators(balanced, precondition)
 
     def method(residual: Array) -> tuple[float, Correction]:
@@ -66,7 +67,7 @@ def one_shot_cycle(
             break
         stable = blocks if blocks.symmetric else replace(blocks, operator=upwinded(blocks.operator))
         levels.append(_level(stable, prolongation, smoother, sweeps))
-        blocks = stable.map(partial(galerkin, prolongation=prolongation))
+        blocks = _coarser(stable, levels[-1].matrix, prolongation)
     exact, kind = blocks.factor(), complex if blocks.is_complex else float
 
     def coarsest_solve(loads: Array) -> Array:
@@ -74,6 +75,14 @@ def one_shot_cycle(
 
     inverse = Cycle(tuple(levels), coarsest_solve, visits=2 if cycle == "W" else 1)
     return lambda loads: _apart(inverse(_interleaved(loads.reshape(2, -1)[::-1], kind))).ravel()
+
+
+def _coarser(blocks: Blocks, matrix: Sparse, prolongation: Sparse) -> Blocks:
+    if not blocks.is_complex:
+        return blocks.map(partial(galerkin, prolongation=prolongation))
+    both = galerkin(matrix, prolongation)
+    operator, observation = (with_entries(both, part.copy()) for part in (both.data.real, both.data.imag))
+    return Blocks(operator, observation, observation, symmetric=True)
 
 
 def _symmetric_part(blocks: Blocks) -> Sparse:
@@ -91,19 +100,13 @@ def _apart(pairs: Array) -> Array:
 
 def _level(blocks: Blocks, prolongation: Sparse, smoother: str, sweeps: int) -> Level:
     if blocks.is_complex:
-        pattern, (real, imaginary) = on_one_pattern(blocks.operator, blocks.observation)
-        entries = np.empty(pattern.nnz, complex)
-        entries.real, entries.imag = real, imaginary
-        matrix = sparse.csr_array((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+        pattern, entries = on_one_pattern(blocks.operator, blocks.observation)
+        matrix = with_entries(pattern, entries.view(complex).ravel())
+        smooth = gauss_seidel(matrix, sweeps)
     else:
-        backward = blocks.operator if blocks.symmetric else blocks.operator.T
-        pattern, parts = on_one_pattern(blocks.operator, -blocks.coupling, blocks.observation, backward)
-        entries = np.column_stack(parts).reshape(-1, 2, 2)
-        matrix = sparse.bsr_array((entries, pattern.indices, pattern.indptr), shape=(2 * blocks.size,) * 2)
+        matrix, smooth = _collective(blocks, sweeps)
     if smoother == "uzawa":
         smooth = _uzawa(blocks, matrix, sweeps)
-    else:
-        smooth = gauss_seidel(matrix, sweeps) if blocks.is_complex else _collective(blocks, matrix, sweeps)
 
     def transfer(by: Sparse, pairs: Array) -> Array:
         return (by @ _apart(pairs).T).ravel().view(pairs.dtype)
@@ -111,17 +114,28 @@ def _level(blocks: Blocks, prolongation: Sparse, smoother: str, sweeps: int) -> 
     return Level(matrix, smooth, partial(transfer, prolongation), partial(transfer, prolongation.T))
 
 
-def _collective(blocks: Blocks, matrix: Sparse, sweeps: int) -> Smoother:
-    """Gauss-Seidel that solves for both unknowns of a node at once."""
+def _collective(blocks: Blocks, sweeps: int) -> tuple[LinearOperator, Smoother]:
+    """The matrix, and Gauss-Seidel that solves for both unknowns of a node at once.
+
+    That is plain Gauss-Seidel once each pair of rows is multiplied by the inverse of its diagonal block,
+    and pyamg's plain kernel is five times as fast as its block kernel.
+    """
     a, m, g = (block.diagonal() for block in (blocks.operator, blocks.observation, blocks.coupling))
-    inverses = (np.column_stack([a, g, -m, a]) / (a * a + m * g)[:, None]).ravel()
-    arrays = matrix.indptr, matrix.indices, matrix.data.ravel()
-
-    def smooth(solution: Array, loads: Array, before: bool) -> None:
-        for direction in directions(blocks.size, sweeps, before):
-            amg_core.block_gauss_seidel(*arrays, solution, loads, inverses, *direction, 2)
-
-    return smooth
+    diagonal = np.column_stack([a, -g, m, a]).reshape(-1, 2, 2)
+    inverses = np.column_stack([a, g, -m, a]).reshape(-1, 2, 2) / (a * a + m * g)[:, None, None]
+    backward = blocks.operator if blocks.symmetric else blocks.operator.T
+    pattern, entries = on_one_pattern(blocks.operator, -blocks.coupling, blocks.observation, backward)
+    nodes, shape = np.arange(blocks.size + 1, dtype=np.int32), (2 * blocks.size,) * 2
+    rows, entries = np.repeat(nodes[:-1], np.diff(pattern.indptr)), entries.reshape(-1, 2, 2)
+    for start in range(0, len(rows), _SLICE):
+        own = slice(start, start + _SLICE)
+        left, right = inverses[rows[own]], entries[own]
+        entries[own] = left[:, :, :1] * right[:, :1] + left[:, :, 1:] * right[:, 1:]
+    unit = compact(sparse.bsr_array((entries, pattern.indices, pattern.indptr), shape))
+    multiply, divide = (sparse.bsr_array((part, nodes[:-1], nodes), shape) for part in (diagonal, inverses))
+    plain = gauss_seidel(unit, sweeps)
+    matrix = LinearOperator(shape, lambda pairs: multiply @ (unit @ pairs), dtype=float)
+    return matrix, lambda solution, loads, before: plain(solution, divide @ loads, before)
 
 
 def _uzawa(blocks: Blocks, matrix: Sparse, sweeps: int) -> Smoother:

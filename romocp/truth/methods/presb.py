@@ -4,7 +4,7 @@ import numpy as np
 
 from romocp.arrays import Array
 from romocp.truth.balanced import Balanced
-from romocp.truth.iteration import Method, preconditioned_gmres
+from romocp.truth.iteration import Method, PreconditionedGmres
 from romocp.truth.linear.amg import amg
 
 
@@ -24,4 +24,4 @@ def presb(balanced: Balanced, *, cycles: int = 1) -> Method:
         adjoint = backward(loads[:size] - shift @ difference)
         return np.concatenate([difference + adjoint, adjoint])
 
-    return preconditioned_gmres(balanced, precondition)
+    return PreconditionedGmres(balanced, precondition)

@@ -71,7 +71,7 @@ def _definite_observation(balanced: Balanced) -> Sparse:
 def _inverses(matrix: Sparse, symmetric: bool, weights: Array, cycles: int | None) -> tuple[Map, Map]:
     """Of the matrix and its transpose: the fewest V-cycles that contract in the weighted L2 norm, or LU.
 
-    Multigrid contracts in the energy norm, and at high contrast that says little about the norm needed here.
+    Multigrid contracts in the energy norm, which at high contrast says little about the norm needed here.
     """
     forward = amg(matrix, sweeps=2, upwind=not symmetric)
     backward = forward if symmetric else forward.transposed

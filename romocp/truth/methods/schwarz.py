@@ -7,7 +7,7 @@ from scipy import sparse
 
 from romocp.arrays import Array, Sparse
 from romocp.truth.balanced import Balanced
-from romocp.truth.iteration import Method, preconditioned_gmres
+from romocp.truth.iteration import Method, PreconditionedGmres
 from romocp.truth.linear.amg import galerkin, interpolation
 from romocp.truth.linear.factors import compact
 from romocp.truth.linear.krylov import Map
@@ -44,7 +44,7 @@ def schwarz(
         return copies.add(weights * solve(loads[copies.both]))
 
     if levels == 1:
-        return preconditioned_gmres(balanced, one_level)
+        return PreconditionedGmres(balanced, one_level)
     space = _coarse_space(balanced, members.shape[0]) if coarse_space is None else compact(coarse_space)
     coarse = _coarse_correction(balanced, space)
 
@@ -52,7 +52,7 @@ def schwarz(
         first = coarse(loads)
         return first + one_level(loads - blocks @ first)
 
-    return preconditioned_gmres(balanced, two_levels)
+    return PreconditionedGmres(balanced, two_levels)
 
 
 def _coarse_correction(balanced: Balanced, space: Sparse) -> Map:
