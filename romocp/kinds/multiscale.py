@@ -9,6 +9,7 @@ from romocp.affine.control import AffineControl, ControlBlocks, Layout
 from romocp.arrays import Sparse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
+from romocp.errors import ConvergenceError
 from romocp.kinds import stationary
 from romocp.kinds.interface import Truth
 from romocp.multiscale.galerkin import Galerkin
@@ -18,10 +19,11 @@ from romocp.reduction.local_global import LocalGlobalReductor
 from romocp.reduction.stationary import StationaryReductor, TruthSnapshots
 from romocp.reduction.workers import Workers
 from romocp.truth.options import check_options
-from romocp.truth.solvers import Settings
-from romocp.truth.system import Optimum
+from romocp.truth.solvers import Settings, solve
+from romocp.truth.system import OptimalitySystem, Optimum
 
 _MOST_PROJECTED_TERMS = 24  # with more, it is cheaper to project each snapshot's own operator
+_MOST_POLISHING_STEPS = 300
 
 
 class Discretisation(stationary.Discretisation):
@@ -57,10 +59,10 @@ class Discretisation(stationary.Discretisation):
             snapshots = _MultiscaleSnapshots(self._coarse_task, records)
             return LocalGlobalReductor(self, self.description, settings, snapshots)
         options = settings.options if settings.name == "schwarz" else {}
+        options = {"max_iterations": _MOST_POLISHING_STEPS, **options}
         polishing = self._with_coarse_space(Settings("schwarz", settings.tolerance, options))
-        return StationaryReductor(
-            self, self.description, settings, TruthSnapshots(self, polishing, records=records)
-        )
+        polished = _PolishedSnapshots(self, settings, records=records, polishing=polishing)
+        return StationaryReductor(self, self.description, settings, polished)
 
     def _with_coarse_space(self, settings: Settings) -> Settings:
         if settings.options.get("levels") == 1:
@@ -90,6 +92,22 @@ class _MultiscaleSnapshots:
 
     def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]:
         return self.coarse_task(values)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _PolishedSnapshots(TruthSnapshots):
+    polishing: Settings
+
+    def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]:
+        return partial(_polish, self.source.system(values), self.polishing, self.settings, start)
+
+
+def _polish(system: OptimalitySystem, polishing: Settings, other: Settings, start: Optimum | None) -> Optimum:
+    """Where the space suits the equation too badly, as under strong convection, the truth's solver helps."""
+    try:
+        return solve(system, polishing, start)
+    except ConvergenceError:
+        return solve(system, other, start)
 
 
 def _project_and_solve(blocks: ControlBlocks[Any], layout: Layout, prolongation: Sparse) -> Optimum:

@@ -62,9 +62,13 @@ class CoarseMesh:
     def grown(self, cells: Indices, layers: int) -> Indices:
         """These cells, followed by so many layers of fine cells around them."""
         rings = [cells[:0], cells]
-        for _ in range(layers):
+        while len(rings) < layers + 2 and len(rings[-1]):
             near = distinct(entries(self._cells_of_nodes, distinct(self.mesh.cells[rings[-1]])))
-            rings.append(near[~np.isin(near, np.concatenate(rings[-2:]), assume_unique=True)])
+            new = np.ones(len(near), dtype=bool)
+            for ring in rings[-2:]:
+                places = np.minimum(np.searchsorted(near, ring), len(near) - 1)
+                new[places[near[places] == ring]] = False
+            rings.append(near[new])
         return np.concatenate(rings)
 
     @cached_property

@@ -58,7 +58,7 @@ class Galerkin:
     """
 
     def __init__(self, blocks: ControlBlocks[AffineSum], layout: Layout, prolongation: Sparse) -> None:
-        self._states, self._kind = prolongation, layout.controls
+        self._states = prolongation
         up = compact(sparse.eye_array(layout.norm.shape[0], format="csc")[:, layout.free] @ prolongation)
         down = compact(up.T)
 
@@ -94,17 +94,16 @@ class Galerkin:
         return cls(blocks.map(lambda block: AffineSum.of([], block)), layout, prolongation)
 
     def at(self, values: Values) -> CoarseSystem:
-        input_matrix = self._input.at(values)
         system = OptimalitySystem(
             operator=self._operator.at(values),
             observation=self._observation.at(values),
-            input=input_matrix,
+            input=self._input.at(values),
             control_mass=self._control_mass.at(values),
             regularization=float(self._regularization.at(values) / self._weight.at(values)),
             target=self._target.at(values),
             source=self._source.at(values),
-            controls=self._kind,
-            response=input_matrix.T.tocsr() if self._kind == "actuators" else self._response,
+            controls="general",
+            response=self._response,
             overlap=None,
         )
         return CoarseSystem(system, self._states, self._controls)

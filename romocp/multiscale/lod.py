@@ -9,7 +9,6 @@ and v plus its correctors is a basis function. A flux on a boundary gets fine-sc
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -23,21 +22,6 @@ from romocp.multiscale.tasks import LocalProblem, Stage
 from romocp.truth.linear.factors import diagonal_lu
 
 _ENTRIES_AT_ONCE = 4_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class CorrectorProblem:
-    """The elements that share one patch. Matrices have a row for each node of the patch."""
-
-    patch: Patch
-    own_cells: int
-    """The first cells are the elements'."""
-    functions: Sparse
-    loads: Sparse
-    """With the columns of `functions`."""
-    averages: Sparse
-    anchors: Array
-    """Whether a node is the one that holds a floating part of the mesh."""
 
 
 def lod_functions(
@@ -57,33 +41,33 @@ def lod_functions(
     for element in range(patches.shape[0]):
         sharing.setdefault(entries(patches, [element]).tobytes(), []).append(element)
 
-    def work() -> Iterator[tuple[int, LocalProblem]]:
+    def work() -> Iterator[tuple[Indices, LocalProblem]]:
         for own in sharing.values():
             others = np.setdiff1d(entries(patches, own[:1]), own, assume_unique=True)
             cells = entries(coarse.elements, own)
-            patch = medium.part(np.concatenate([cells, entries(coarse.elements, others)]))
-            at = patch.nodes
-            problem = CorrectorProblem(patch, len(cells), functions[at], loads[at], averages[at], anchors[at])
-            yield len(patch.cells), partial(correctors, problem)
+            yield np.append(cells, entries(coarse.elements, others)), partial(correctors, slice(len(cells)))
 
-    return (summed(stage.blocks(work()), functions.shape) + functions).tocsc()
+    nodal = {"functions": functions, "loads": loads, "averages": averages, "anchors": anchors}
+    return (summed(stage.on_patches(medium, nodal, work()), functions.shape) + functions).tocsc()
 
 
-def correctors(problem: CorrectorProblem) -> list[Block]:
-    """Solve A q + C' m = r, C q = 0, through the Schur complement C A^-1 C' of the constraints C.
+def correctors(
+    own: slice, patch: Patch, functions: Sparse, loads: Sparse, averages: Sparse, anchors: Array
+) -> list[Block]:
+    """For the elements that share a patch, whose cells are its `own`. Matrices have a row for each node.
 
-    A spring at an anchor makes A regular, and one more unknown takes the spring's force away again.
+    Solve A q + C' m = r, C q = 0, through the Schur complement C A^-1 C' of the constraints C. A spring at
+    the anchor of a floating part makes A regular, and one more unknown takes the spring's force away again.
     """
-    patch, own = problem.patch, slice(problem.own_cells)
     inner = np.flatnonzero(~(patch.rim | patch.fixed))
-    loads = sparse.diags_array(patch.share(own)) @ problem.loads - patch.assemble(own) @ problem.functions
+    loads = sparse.diags_array(patch.share(own)) @ loads - patch.assemble(own) @ functions
     columns, loads = dense_columns(loads.tocsr()[inner])
     if not len(columns):
         return [Block(patch.nodes[inner], columns, loads)]
     matrix = patch.assemble()[inner][:, inner]
-    springs = matrix.diagonal() * problem.anchors[inner]
+    springs = matrix.diagonal() * anchors[inner]
     solve = diagonal_lu(matrix + sparse.diags_array(springs)).solve
-    averages, held = problem.averages[inner], np.flatnonzero(springs)
+    averages, held = averages[inner], np.flatnonzero(springs)
     ties = sparse.eye_array(len(inner), format="csc")[:, held]
     constraints = sparse.hstack([averages[:, distinct(averages.indices)].tocsc(), ties], format="csc")
     count, step = constraints.shape[1], max(_ENTRIES_AT_ONCE // len(inner), 1)

@@ -27,17 +27,22 @@ class Patch:
     """Whether a node has a Dirichlet value."""
 
     def part(self, cells: Indices) -> "Patch":
-        """Of the whole mesh. The cost does not depend on the mesh's size."""
+        """Some of the cells, by their positions here. The cost does not depend on the size of the rest."""
         corners = self.cells[cells]
         nodes = distinct(corners)
-        return Patch(nodes, corners, self.matrices[cells], self.valence[nodes], self.fixed[nodes])
+        at = self.positions(nodes)
+        return Patch(nodes, corners, self.matrices[cells], self.valence[at], self.fixed[at])
+
+    def positions(self, nodes: Indices) -> Indices:
+        """From the mesh's numbers to positions in `nodes`."""
+        if self.nodes[-1] == len(self.nodes) - 1:
+            return nodes
+        return np.searchsorted(self.nodes, nodes).astype(np.int32)
 
     @cached_property
     def corners(self) -> Indices:
         """The cells as positions in `nodes`."""
-        if self.nodes[-1] == len(self.nodes) - 1:
-            return self.cells
-        return np.searchsorted(self.nodes, self.cells).astype(np.int32)
+        return self.positions(self.cells)
 
     @cached_property
     def rim(self) -> Array:
@@ -68,7 +73,9 @@ class Block:
 def distinct(numbers: Indices) -> Indices:
     """`numpy.unique`, which is several times slower on whole numbers."""
     ordered = np.sort(numbers, axis=None)
-    return ordered[np.diff(ordered, prepend=-1) > 0]
+    first = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=first[1:])
+    return ordered[first]
 
 
 def dense_columns(matrix: Sparse) -> tuple[Indices, Array]:
@@ -86,13 +93,18 @@ def summed(blocks: Iterable[Block], shape: tuple[int, int]) -> Sparse:
             pieces[column].append((block.nodes, values))
     work, rows, entries = np.zeros(shape[0]), [np.empty(0, np.int32)], [np.empty(0)]
     for own in pieces:
-        for nodes, values in own:
-            work[nodes] += values
-        nodes = distinct(np.concatenate([rows[0], *(nodes for nodes, _ in own)]))
-        rows.append(nodes[work[nodes] != 0].astype(np.int32))
-        entries.append(work[rows[-1]])
-        work[nodes] = 0.0
+        nodes, values = own[0] if len(own) == 1 else _added(own, work)
+        rows.append(nodes[values != 0].astype(np.int32, copy=False))
+        entries.append(values[values != 0])
         own.clear()
     starts = np.cumsum([len(nodes) for nodes in rows])
     starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
     return sparse.csc_array((np.concatenate(entries), np.concatenate(rows), starts), shape=shape)
+
+
+def _added(pieces: list[tuple[Indices, Array]], zeros: Array) -> tuple[Indices, Array]:
+    for nodes, values in pieces:
+        zeros[nodes] += values
+    nodes = distinct(np.concatenate([np.empty(0, np.int32), *(nodes for nodes, _ in pieces)]))
+    total, zeros[nodes] = zeros[nodes], 0.0
+    return nodes, total

@@ -13,11 +13,12 @@ from romocp.errors import InputError
 from romocp.fem.domain import Domain
 from romocp.multiscale.boundary import interior_hats
 from romocp.multiscale.coarse import CoarseMesh, check_counts, coarse_mesh
-from romocp.multiscale.gmsfem import Selection, gmsfem_functions
+from romocp.multiscale.gmsfem import gmsfem_functions
 from romocp.multiscale.independence import independent, orthogonalised
 from romocp.multiscale.lod import lod_functions
 from romocp.multiscale.medium import Medium
 from romocp.multiscale.pieces import conductors, divided
+from romocp.multiscale.spectral import Selection
 from romocp.multiscale.tasks import Run, Stage, in_turn
 from romocp.truth.linear.factors import compact
 

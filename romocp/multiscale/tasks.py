@@ -1,19 +1,22 @@
 """Running local problems as tasks of a useful size."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 
-from romocp.arrays import Array
-from romocp.multiscale.patches import Block
+from romocp.arrays import Array, Indices
+from romocp.multiscale.patches import Block, Patch, distinct
 
-LocalProblem = Callable[[], Sequence[Block]]
-"""It holds the data of its own patch and no more."""
+LocalProblem = Callable[..., Sequence[Block]]
+"""Takes its patch, and by name the patch's rows of each nodal array."""
 
-_CELLS_OF_A_TASK = 15_000
+Nodal = Mapping[str, Any]
+"""Arrays and matrices with a row for each node."""
+
+_CELLS_OF_A_TASK = 25_000
 _CELLS_OF_OVERHEAD = 500
 _CORNER_PAIRS_FOR_PROCESSES = 600_000
 
@@ -47,27 +50,56 @@ class Stage:
     def part(self, name: object) -> "Stage":
         return replace(self, name=f"{self.name} {name}")
 
-    def blocks(self, work: Iterable[tuple[int, LocalProblem]]) -> Iterator[Block]:
-        """The blocks of all problems in order. Each problem comes with its number of cells."""
-        for packed in self.run(_bundles(work), self.heavy, self.name):
+    def blocks(self, problems: Iterable[Callable[[], Sequence[Block]]]) -> Iterator[Block]:
+        """The blocks of all problems in order, with one task for each."""
+        for packed in self.run((partial(_packed, problem) for problem in problems), self.heavy, self.name):
             yield from _unpacked(**packed)
 
+    def on_patches(
+        self, medium: Patch, nodal: Nodal, work: Iterable[tuple[Indices, LocalProblem]]
+    ) -> Iterator[Block]:
+        """The same for problems that come with their cells.
 
-def _bundles(work: Iterable[tuple[int, LocalProblem]]) -> Iterator[Callable[[], dict[str, Array]]]:
+        Patches that follow each other overlap, so they share a task, which receives their union and no more.
+        """
+
+        def task(bundle: list[tuple[Indices, LocalProblem]]) -> Callable[[], list[Block]]:
+            union = distinct(np.concatenate([cells for cells, _ in bundle]))
+            within = [(np.searchsorted(union, cells).astype(np.int32), problem) for cells, problem in bundle]
+            return partial(_solved, *_cut(medium, nodal, union), within)
+
+        return self.blocks(map(task, _bundles(work)))
+
+
+def _bundles(work: Iterable[tuple[Indices, LocalProblem]]) -> Iterator[list[tuple[Indices, LocalProblem]]]:
     bundle, load = [], 0
     for cells, problem in work:
-        bundle.append(problem)
-        load += cells + _CELLS_OF_OVERHEAD
+        bundle.append((cells, problem))
+        load += len(cells) + _CELLS_OF_OVERHEAD
         if load >= _CELLS_OF_A_TASK:
-            yield partial(_packed, bundle)
+            yield bundle
             bundle, load = [], 0
     if bundle:
-        yield partial(_packed, bundle)
+        yield bundle
 
 
-def _packed(problems: list[LocalProblem]) -> dict[str, Array]:
+def _cut(patch: Patch, nodal: Nodal, cells: Indices) -> tuple[Patch, Nodal]:
+    part = patch.part(cells)
+    at = patch.positions(part.nodes)
+    return part, {name: rows[at] for name, rows in nodal.items()}
+
+
+def _solved(union: Patch, nodal: Nodal, bundle: list[tuple[Indices, LocalProblem]]) -> list[Block]:
+    blocks: list[Block] = []
+    for cells, problem in bundle:
+        patch, own = _cut(union, nodal, cells)
+        blocks += problem(patch, **own)
+    return blocks
+
+
+def _packed(problem: Callable[[], Sequence[Block]]) -> dict[str, Array]:
     """A few long arrays are quicker to send and to store than many short ones."""
-    blocks = [block for problem in problems for block in problem()]
+    blocks = problem()
     return {
         "shapes": np.array([(len(block.nodes), len(block.columns)) for block in blocks]),
         "nodes": np.concatenate([block.nodes for block in blocks]),

@@ -1,6 +1,6 @@
 """The multiscale partition of unity: hats that are harmonic for the medium inside each coarse element."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from romocp.arrays import Indices, Sparse
 from romocp.multiscale.coarse import CoarseMesh
 from romocp.multiscale.patches import Block, Patch
-from romocp.multiscale.tasks import LocalProblem, Stage
+from romocp.multiscale.tasks import Stage
 from romocp.truth.linear.factors import diagonal_lu
 
 _NODES_OF_A_TASK = 10_000
@@ -33,10 +33,10 @@ def harmonic_hats(coarse: CoarseMesh, medium: Patch, stage: Stage) -> Sparse:
     ends = np.cumsum(np.bincount(pieces))
     groups = np.split(inner, ends[:-1][np.diff(ends // _NODES_OF_A_TASK) > 0])
 
-    def work() -> Iterator[tuple[int, LocalProblem]]:
+    def work() -> Iterator[Callable[[], list[Block]]]:
         for nodes in groups:
             rows = matrix[nodes]
-            yield len(nodes), partial(_corrections, nodes, rows[:, nodes], hats[nodes], rows @ hats)
+            yield partial(_corrections, nodes, rows[:, nodes], hats[nodes], rows @ hats)
 
     data = hats.data.copy()
     for nodes, block in zip(groups, stage.blocks(work()), strict=True):

@@ -97,7 +97,7 @@ class Workers:
                 ) from fault
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)  # Dask names a task by its repr
 class _Task(Generic[T]):
     work: Callable[[], T]
     owner: int | None
