@@ -10,12 +10,13 @@ from romocp.arrays import Array
 from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
-from romocp.errors import notify
+from romocp.errors import InputError, notify
 from romocp.fem import bounds
 from romocp.fem.reactor import ReactorProblem
 from romocp.kinds.interface import Truth
 from romocp.kinds.transient import trajectory_errors
 from romocp.meshes.canvas import Canvas
+from romocp.reduced.reactor.limits import Limits
 from romocp.reduction.interface import Reductor
 from romocp.reduction.reactor import ReactorReductor
 from romocp.reduction.workers import Workers
@@ -25,6 +26,8 @@ from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
 from romocp.truth.transient import solvers
 from romocp.truth.transient.system import SpaceTimeSystem
+
+_MOST_BOUNDED = 4500
 
 
 class Discretisation:
@@ -94,12 +97,27 @@ class Discretisation:
 
     def reductor(self, settings: Settings, workers: Workers) -> Reductor:
         space, table = self.scalar.domain.space, self.description.tables.reduction
-        return ReactorReductor(
-            self, space, table, partial(self.task, settings=settings), self.problem.quadrature
-        )
+        solve = partial(self.task, settings=settings)
+        return ReactorReductor(self, space, table, solve, self.problem.quadrature, self._limits())
+
+    @property
+    def _is_bounded(self) -> bool:
+        return bool(self.control_range.low or self.control_range.high)
+
+    def _limits(self) -> Limits | None:
+        scalar, controls = self.scalar, self.scalar.controls
+        if not self._is_bounded:
+            return None
+        if not controls.actuators and (scalar.motion.moves or controls.size > _MOST_BOUNDED):
+            raise InputError(
+                f"{bounds.CONTROL}: a reduced reactor can have them on up to {_MOST_BOUNDED:,} unknowns of the "
+                "control, in a domain that does not move. Use actuators, or solve without a reduced model."
+            )
+        masses = scalar.total(scalar.sums.control_mass, scalar.domain.median)
+        return Limits(self.control_range, masses, controls.lowest_mass, None)
 
     def _step(self, values: Values) -> Step:
-        if not (self.control_range.low or self.control_range.high):
+        if not self._is_bounded:
             return solvers.solve
         limits = bounds.limits_at(self.control_range, values, bounds.CONTROL)
         return partial(_within, limits, self.scalar.controls.lowest_mass)

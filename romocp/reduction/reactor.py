@@ -2,19 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from romocp.affine.pairs import AffineReactor
 from romocp.affine.sums import AffineSum
 from romocp.affine.transient import AffineEvolution
-from romocp.arrays import Array
+from romocp.arrays import Array, Sparse
 from romocp.description.parameters import ParameterSpace, Values
 from romocp.description.schema import ReductionTable
 from romocp.expressions.tree import ONE
 from romocp.reduced import reactor
+from romocp.reduced.bounded.galerkin import WholeControl
 from romocp.reduced.interface import LinearBasis
+from romocp.reduced.reactor.limits import Limits
 from romocp.reduced.starts import Starts
+from romocp.reduction.energy import Coercivity
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.sketch import Sketch
 from romocp.reduction.starts import starts_of
@@ -27,10 +31,26 @@ from romocp.truth.system import Optimum
 _PROBES = 48
 
 
+class _Cholesky:
+    """Coordinates whose length is the norm of a matrix. It is faster than `Orthonormal` for a whole space."""
+
+    def __init__(self, matrix: Sparse) -> None:
+        self._factor = np.linalg.cholesky(matrix.toarray()).T
+
+    def add(self, columns: Array) -> tuple[Array, Array]:
+        return self._factor @ columns, np.zeros(columns.shape[1])
+
+
 class ReactorProjection(TransientProjection):
     """Its residuals have the reaction's values at the probes as further unknowns."""
 
     evolution: AffineReactor
+
+    def __init__(
+        self, evolution: AffineEvolution, coercivity: Coercivity, median: Values, limits: Limits | None
+    ) -> None:
+        self._limits = limits
+        super().__init__(evolution, coercivity, median)
 
     def with_reaction(self, noise: Array, quadrature: Quadrature, starts: Starts) -> reactor.Reduced:
         tensors = self.evolution.couplings.map(lambda couplings: self._tensors(quadrature, couplings))
@@ -38,7 +58,10 @@ class ReactorProjection(TransientProjection):
             self._table.terms(AffineSum(tensors.weights, blocks))
             for blocks in zip(*tensors.blocks, strict=True)
         )
-        linear = self.in_time(noise)
+        linear, responses = (
+            self.in_time(noise),
+            None if self._response is None else self._response @ self._vectors,
+        )
         return reactor.Reduced(
             **vars(linear),
             reaction=own,
@@ -46,10 +69,16 @@ class ReactorProjection(TransientProjection):
             probed_transpose=transposed,
             liftings=np.array(self._lifting_norms.blocks),
             starts=starts,
+            limits=self._limits and replace(self._limits, responses=responses),
         )
+
+    def _condenses(self) -> bool:
+        return self._limits is not None or super()._condenses()
 
     def _add_constant_terms(self) -> None:
         self._dual = self._sketch = Sketch(self._coercivity.energy.matrix, _PROBES)
+        if self.condensed:
+            self._controls = _Cholesky(self._coercivity.control_mass)  # type: ignore[assignment]
         super()._add_constant_terms()
         for residual in (self._adjoint_residual, self._state_residual):
             residual.add(ONE, "reaction", 0, (np.eye(_PROBES), np.zeros(_PROBES)), -1)
@@ -89,7 +118,9 @@ class ReactorReductor(TransientReductor):
         table: ReductionTable,
         solve: Callable[[Values], Callable[[], Optimum]],
         quadrature: Quadrature,
+        limits: Limits | None,
     ) -> None:
+        self._limits = limits
         self._quadrature, self._parameters = quadrature, [p for p in space.by_name if p.name != "t"]
         self._snapshots: dict[tuple[float, ...], tuple[Values, Snapshot]] = {}
         super().__init__(source, space, table, Settings(), solve)
@@ -98,13 +129,16 @@ class ReactorReductor(TransientReductor):
         super().extend(values, snapshot, room)
         self._snapshots[tuple(values.values())] = values, snapshot
 
-    def basis(self) -> LinearBasis:
-        own = super().basis()
-        pairs = {name: np.stack(np.split(own.matrices[name], 2), axis=1) for name in ("state", "adjoint")}
-        return replace(own, matrices=own.matrices | pairs)
+    def basis(self) -> Any:
+        matrices, source = self._projection.matrices(), self._source
+        matrices |= {name: np.stack(np.split(matrices[name], 2), axis=1) for name in ("state", "adjoint")}
+        if self._limits is None:
+            return LinearBasis(source.canvas, matrices | {"control": source.spread(matrices["control"])})
+        marks = source.spread(np.ones(len(matrices.pop("control"))))
+        return WholeControl(source.canvas, matrices, np.flatnonzero(marks), len(marks))
 
     def _projected(self, system: AffineEvolution) -> ReactorProjection:
-        return ReactorProjection(system, self._coercivity, self._median)
+        return ReactorProjection(system, self._coercivity, self._median, self._limits)
 
     def _assembled(self) -> reactor.Reduced:
         solutions = [(values, self._unknowns(values, found)) for values, found in self._snapshots.values()]

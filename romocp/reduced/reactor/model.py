@@ -4,9 +4,9 @@ The error estimate is the bound of the problem without the reaction, for the res
 probes measure those, since their exact norms would take a factor with N^2 columns.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from romocp.arrays import Array, Batched
 from romocp.kernel.chain import times
 from romocp.kernel.terms import Terms
 from romocp.reduced import transient
+from romocp.reduced.bounded.plant import weighted_blocks
 from romocp.reduced.interface import Batch
+from romocp.reduced.reactor.limits import Limits
 from romocp.reduced.starts import Starts
 from romocp.reduced.transient.grid import Grid
 from romocp.reduced.transient.system import Dynamics, Trajectory
@@ -38,10 +40,11 @@ class Reduced(transient.Reduced):
     liftings: Array
     """The energy norm of each."""
     starts: Starts
+    limits: Limits | None
 
     @property
     def effort(self) -> float:
-        return 100.0 * len(self.times)
+        return (500.0 if self.limits else 100.0) * len(self.times)
 
     @property
     def _links(self) -> int:
@@ -50,16 +53,23 @@ class Reduced(transient.Reduced):
     def _evaluate(self, parameters: Mapping[str, Array], samples: int, fast: bool) -> Batch:
         grid = Grid.of(self.step.weights, parameters, samples, self.times)
         linear = self.dynamics(grid)
-        found, steps = self._newton(grid, *linear, self._start(parameters, grid))
+        found, steps = self._newton(
+            grid, linear, self._start(parameters, grid), self._solver(parameters, grid)
+        )
         state = self._coordinates_of(grid, found.state)
         jacobian = _contract(grid, self.reaction, state)
         term = times(jacobian, state) / 2
         defect = (found.adjoint * (times(jacobian[..., : self.size], found.state) - term)).sum(axis=(1, 2))
+        held = 0.0
+        if self.limits:
+            beta, control, pull = linear[0].regularization, found.control, linear[0].pull(found.adjoint)
+            held = beta * (control - pull)
+            defect += (beta * control * (pull - self.limits.mass @ control)).sum(axis=(1, 2))
         further = (
             [times(_contract(grid, self.probed_transpose, state), found.adjoint)],
             [times(_contract(grid, self.probed_reaction, state), state) / 2],
         )
-        batch = self.judge(grid, self.measure(grid, linear[0], found, fast, further=further), defect, fast)
+        batch = self.judge(grid, self.measure(grid, linear[0], found, fast, held, further), defect, fast)
         return replace(
             batch, columns=batch.columns | {"certified": np.zeros(samples, bool)}, iterations=steps
         )
@@ -68,8 +78,20 @@ class Reduced(transient.Reduced):
         nearest = self.starts.at(parameters, grid.samples).T.reshape(grid.samples, grid.steps, -1)
         return Trajectory(*np.split(nearest, [self.size, 2 * self.size], axis=2))
 
+    def _solver(self, parameters: Mapping[str, Array], grid: Grid) -> Callable[..., Trajectory]:
+        """From a linearised problem and a point near its optimum to that optimum."""
+        if self.limits is None:
+            return lambda dynamics, target, source, _: dynamics.solve(target, source)[0]
+        inputs = self._loads[1]
+        blocks = weighted_blocks(grid, replace(inputs, blocks=inputs.blocks.mT))
+        return partial(self.limits.optimum, parameters, blocks)
+
     def _newton(
-        self, grid: Grid, dynamics: Dynamics, target: Array, source: Array, point: Trajectory
+        self,
+        grid: Grid,
+        linear: tuple[Dynamics, Array, Array],
+        point: Trajectory,
+        solve: Callable[..., Trajectory],
     ) -> tuple[Trajectory, Array]:
         """The optimum, which is NaN for a sample that has not settled, and the steps taken.
 
@@ -78,18 +100,14 @@ class Reduced(transient.Reduced):
         live, steps = np.ones(grid.samples, bool), np.zeros(grid.samples, int)
         share, lifted = np.ones(grid.samples), grid.norm(self.liftings @ abs(self._lifting_weights(grid)))
         for count in range(_MOST_STEPS if self.size else 0):
-            found = self._optimum(*self._linearised(grid, dynamics, target, source, point, share), point)
+            found = solve(*self._linearised(grid, *linear, point, share), point)
             change = np.maximum(
                 _length(found.state - point.state) / (_length(found.state) + lifted + 1e-300),
                 _length(found.adjoint - point.adjoint) / (_length(found.adjoint) + 1e-300),
             )
-            length = live * np.where(count > 1, np.minimum(_LONGEST / change, 1.0), 1.0)
-            point = Trajectory(
-                *(
-                    np.where(_each(live), a + _each(length) * (b - a), a)
-                    for a, b in zip(point, found, strict=True)
-                )
-            )
+            cut = _each(np.where(count > 1, np.maximum(1 - _LONGEST / change, 0.0), 0.0))
+            pairs = zip(point, found, strict=True)
+            point = Trajectory(*(np.where(_each(live), new + cut * (old - new), old) for old, new in pairs))
             steps += live
             live &= (change > _SETTLED) | (share < 1)
             share = np.where((change > _LONGEST) & (count < _CONVEX_STEPS), 0.0, 1.0)
@@ -108,9 +126,6 @@ class Reduced(transient.Reduced):
             target + times(hessian, point.state),
             source + times(jacobian[..., :size], point.state) - times(jacobian, state) / 2,
         )
-
-    def _optimum(self, dynamics: Dynamics, target: Array, source: Array, near: Trajectory) -> Trajectory:
-        return dynamics.solve(target, source)[0]
 
     def _coordinates_of(self, grid: Grid, state: Array) -> Array:
         return np.concatenate([state, np.moveaxis(grid.unflat(self._lifting_weights(grid)), 0, -1)], axis=2)

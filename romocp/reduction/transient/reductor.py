@@ -124,7 +124,7 @@ class TransientReductor:
 
 def _given(task: Callable[[], Optimum]) -> Snapshot:
     found = task()
-    errors = np.full(2, 10 * found.residual)
+    errors = np.full(2, min(10 * found.residual, 3e-8))
     return {"state": found.state, "adjoint": found.adjoint, "control": found.control, "errors": errors}
 
 

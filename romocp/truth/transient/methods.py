@@ -72,7 +72,7 @@ def minres(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
 
 
 def gmres(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
-    """With the `Approximations` as a block triangular preconditioner. Unknowns count as they do in the cost."""
+    """With the `Approximations` as a block triangular preconditioner, and unknowns in the cost's units."""
     inverses, masses = Approximations(system, cycles), system.step * system.inertia.diagonal()
     seen = np.array(inverses.observation.map(lambda matrix: matrix.diagonal()).items)
     penalty = system.regularization * system.control_mass.diagonal()
