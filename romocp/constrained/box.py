@@ -51,6 +51,10 @@ class Box:
         control = np.minimum(np.maximum(wish, self.low), self.high)
         return control, control == wish
 
+    def held(self, control: Array, slope: Array) -> Array:
+        """The part of the cost's slope that the bounds hold: their multiplier."""
+        return slope * (control == np.where(slope > 0, self.low, self.high))
+
     def release(self, loads: Array, control: Array, free: Array) -> Array:
         """The minimiser over the free coefficients, whatever their bounds. The others keep their values."""
         if self.mass.product is None:

@@ -20,6 +20,8 @@ from romocp.expressions.validity import find_fault
 Terms = list[tuple[Any, Any]]
 
 _SYMMETRY = 1e-10
+_ROUNDING = 1e-14
+_FEW_COLUMNS = 16  # so few may be actuators in any units
 
 
 def describe_operators(arguments: Mapping[str, Any]) -> Description:
@@ -152,15 +154,23 @@ def _matrices(given: Any, key: str, rows: int | None = None) -> Terms:
         matrix = sparse.csr_array(array.reshape(array.shape[0], -1))
         wanted = terms[0][1].shape if terms else (rows or matrix.shape[0], matrix.shape[1])
         if matrix.shape != wanted:
-            like = "the first term" if terms else "control_mass" if key == "control_mass" else "operator"
-            need = f"{wanted[0]} x {wanted[1]}" if terms or key != "input" else f"of {wanted[0]} rows"
-            hint = " Transpose it." * (matrix.shape[1] == rows)
-            raise InputError(
-                f"{place}: it is {matrix.shape[0]} x {matrix.shape[1]}, but must be {need} to match {like}.{hint}"
-            )
+            like = "the first term" if terms else "operator"
+            need = f"{wanted[0]} x {wanted[1]}" if terms else f"of {wanted[0]} rows"
+            found, hint = f"{matrix.shape[0]} x {matrix.shape[1]}", " Transpose it." * (matrix.shape[1] == rows)
+            raise InputError(f"{place}: it is {found}, but must be {need} to match {like}.{hint}")
+        if key != "operator" and matrix.shape[1] > _FEW_COLUMNS:
+            _drop_rounding(matrix)
         matrix.eliminate_zeros()
         terms.append((weight, matrix))
     return terms
+
+
+def _drop_rounding(matrix: Sparse) -> None:
+    """Codes that integrate over facets leave such entries for the nodes inside, which hide the structure."""
+    sizes, entries = abs(matrix), matrix.tocoo()
+    rows, columns = (np.ravel(sizes.max(axis=axis).toarray()) for axis in (1, 0))
+    neighbours = np.maximum(rows[entries.row], columns[entries.col])
+    matrix.data[abs(matrix.data) <= _ROUNDING * np.maximum(neighbours, 100 * _ROUNDING * rows.max())] = 0.0
 
 
 def _masses(given: Any, key: str, order: int) -> Terms:
@@ -179,8 +189,9 @@ def _symmetric(matrix: Sparse, place: str) -> Sparse:
         i = int(np.argmax(wrong))
         j = int(np.argmax(gaps[[i]].toarray()))
         raise InputError(
-            f"{place}: it must be symmetric, but the entry [{i}, {j}] is {matrix[i, j]:.6g} and [{j}, {i}] is "
-            f"{matrix[j, i]:.6g}. Assemble it without boundary conditions, and give those as dirichlet_nodes."
+            f"{place}: it must be symmetric, but the entry [{i}, {j}] is {matrix[i, j]:.6g} and "
+            f"[{j}, {i}] is {matrix[j, i]:.6g}. Assemble it without boundary conditions, and give those "
+            "as dirichlet_nodes."
         )
     return sparse.csr_array((matrix + matrix.T) / 2)
 

@@ -82,16 +82,14 @@ def interpolate_together(
 
 def exact_interpolation(domain: Domain, form: Form) -> list[Term]:
     """Terms that reproduce the coefficient to rounding."""
-    if len(form.support) > 30:
-        found = interpolate(domain, form, 1e-13, limits.AFFINE_TERMS)
-        if found.worst <= 1e-10 and not len(Table(domain, [form]).switching_columns()):
-            return found.terms
-    if np.prod(form.support.shape) > limits.AFFINE_TERMS:
+    table, found = Table(domain, [form]), interpolate(domain, form, 1e-13, limits.AFFINE_TERMS)
+    if found.worst <= 1e-10 and not len(table.switching_columns()):
+        return found.terms
+    if table.points > limits.AFFINE_TERMS:
         raise InputError(
             f"{form.place}: it cannot be written with {limits.AFFINE_TERMS} terms. Make it smoother in the "
             "parameters, or a sum of products of a function of the parameters and one of the coordinates."
         )
-    table = Table(domain, [form])
     return [
         (table.weight(i), unit.reshape(form.support.shape)) for i, unit in enumerate(np.eye(table.points))
     ]

@@ -24,6 +24,8 @@ from romocp.fem.requirements import Requirement
 from romocp.truth.positive import positive_solver
 
 _PLACE = "[mesh] displacement"
+_ROUNDING = 1e-8
+_MOST_LEVELS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,11 @@ class Motion:
 
     def density(self, support: Support) -> Expression:
         return self.volume if support.is_cells else self.area if support.dimension else ONE
+
+    def keeps_means(self, domain: Domain, support: Support) -> bool:
+        """Whether each element is stretched evenly, so that a nodal function's mean over it stays."""
+        slopes = domain.variables(self.density(support), support).values()
+        return all(np.all(values == values[:, :1]) for values in slopes)
 
     def pull_back(self, forms: list[Form]) -> list[Form]:
         """Forms without derivatives."""
@@ -163,11 +170,22 @@ def _terms(domain: Domain, form: Form) -> list[tuple[Expression, Array]]:
 def _slope(support: Support, shape: Array, axis: int) -> Array:
     """The derivative of a nodal function along an axis, on cells."""
     along_reference = support.jacobians(points=shape[:, None])
-    return (along_reference @ np.linalg.inv(support.jacobians()))[..., 0, axis]
+    return _snapped((along_reference @ np.linalg.inv(support.jacobians()))[..., 0, axis], support, shape)
 
 
 def _tangential_slope(support: Support, shape: Array, axis: int, row: int, column: int) -> Array:
     """On facets: an entry of the displacement's derivative, in a frame of the tangents and the normal."""
     frame, triangle = np.linalg.qr(support.jacobians(), mode="complete")
     along_tangents = support.jacobians(points=shape[:, None]) @ np.linalg.inv(triangle[..., :-1, :])
-    return frame[..., axis, row] * along_tangents[..., 0, column]
+    return _snapped(frame[..., axis, row] * along_tangents[..., 0, column], support, shape)
+
+
+def _snapped(slopes: Array, support: Support, shape: Array) -> Array:
+    """Slopes that differ only by rounding become equal, so that a stretch or a shear separates exactly."""
+    rounding = _ROUNDING * abs(shape).max() / support.mesh.extent
+    levels = np.unique(np.append(slopes, 0.0))
+    groups = np.split(levels, np.flatnonzero(np.diff(levels) > rounding)[:_MOST_LEVELS] + 1)
+    if any(group[-1] - group[0] > rounding for group in groups):
+        return slopes
+    means = np.array([0.0 if group[0] <= 0 <= group[-1] else np.median(group) for group in groups])
+    return means[np.searchsorted([group[-1] for group in groups], slopes)]

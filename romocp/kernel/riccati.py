@@ -15,6 +15,7 @@ from romocp.arrays import Array
 
 _GROWTH = 1e3  # of a flow's transition, beyond which doubling it loses digits
 _DOUBLINGS = 64
+_SINGLE_DOUBLINGS = 16
 _REPEATS = 100_000
 
 
@@ -99,7 +100,7 @@ class Equation:
         )
 
     def flows(self, duration: float, halvings: int) -> Iterator[Flow]:
-        """Over the duration halved so many times, then twice as long each, for as long as that is accurate."""
+        """Over the duration halved so many times, then each twice as long, while that is accurate."""
         flow = self.short_flow(duration / 2**halvings)
         yield flow
         for left in range(halvings, 0, -1):
@@ -140,20 +141,23 @@ class Equation:
         return np.where((remaining <= tolerance)[..., None, None], start + flow.cost, np.nan), count
 
     def newton_step(self, value: Array, pole: Array, tolerance: float) -> Array:
-        """The correction to a stabilising X, and NaN for any other. It needs products only, after one inverse."""
+        """The correction to a stabilising X, and NaN for any other, by Smith's squared iteration.
+
+        A correction needs few digits, so the products are in single precision.
+        """
         pole, identity = np.asarray(pole)[..., None, None], _identity(value)
-        resolvent = solve(pole * identity - self.dynamics + self.reach @ value)
-        transition, total = (
-            2 * pole * resolvent - identity,
-            2 * pole * resolvent.mT @ self.slope(value) @ resolvent,
-        )
-        for _ in range(_DOUBLINGS):
+        resolvent, slope = solve(pole * identity - self.dynamics + self.reach @ value), self.slope(value)
+        scale = size(slope)[..., None, None] + 1e-300
+        resolvent, total = ((2 * pole * resolvent).astype(np.float32), (slope / scale).astype(np.float32))
+        transition, total = resolvent - identity.astype(np.float32), resolvent.mT @ total @ resolvent
+        for _ in range(_SINGLE_DOUBLINGS):
             remaining = size(transition) ** 2
-            if not ((remaining > tolerance) & (remaining < _GROWTH**4)).any():
+            if not ((remaining > tolerance) & (remaining < _GROWTH**2)).any():
                 break
+            transition[remaining <= tolerance] = 0  # so that no result depends on the others in the stack
             total += transition.mT @ total @ transition
             transition = transition @ transition
-        return np.where((remaining <= tolerance)[..., None, None], symmetric(total), np.nan)
+        return np.where((remaining <= tolerance)[..., None, None], symmetric(total) * (scale / (2 * pole)), np.nan)
 
     def _cayley(self, pole: Array) -> Flow:
         """One step of the midpoint rule, of length 2 / pole. It has the steady states of the exact flow."""

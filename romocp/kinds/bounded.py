@@ -17,6 +17,10 @@ from romocp.fem import bounds
 from romocp.kinds import stationary, transient
 from romocp.kinds.interface import Truth
 from romocp.meshes.canvas import Canvas
+from romocp.reduced.bounded.galerkin import StateBounds
+from romocp.reduction.bounded.actuators import AmplitudesReductor, stationary_reductor
+from romocp.reduction.bounded.galerkin import GalerkinReductor
+from romocp.reduction.bounded.source import Bounded
 from romocp.reduction.interface import Reductor
 from romocp.reduction.workers import Workers
 from romocp.truth.bounded.solvers import System, resistance, solve_within
@@ -114,9 +118,32 @@ class Discretisation:
         return self.plain.errors(values, truth, reduced)
 
     def reductor(self, settings: Settings, workers: Workers) -> Reductor:
-        from romocp.reduction.bounded.selection import reductor_for
-
-        return reductor_for(self, settings)
+        controls = self.scalar.controls
+        state_bounds = None
+        if self.state_range is not None:
+            stiffness = np.zeros(len(self.volumes))
+            stiffness[self.scalar.layout.free] = self.penalty[0] * self.volumes[self.scalar.layout.free]
+            state_bounds = StateBounds(self.state_range, stiffness, self.penalty[1])
+        problem = Bounded(
+            plain=self.plain,
+            in_time=isinstance(self.plain, transient.Discretisation),
+            space=self.description.space,
+            clocked=self.scalar.domain.space,
+            table=self.description.tables.reduction,
+            settings=settings,
+            control_bounds=self.control_range,
+            state_bounds=state_bounds,
+            lowest_mass=controls.lowest_mass,
+            positions=controls.positions,
+            task=partial(self.task, settings=settings),
+            probe=lambda values: partial(self.errors, values, self.solve(values, settings).fields),
+        )
+        if controls.actuators and state_bounds is None:
+            if problem.in_time:
+                return AmplitudesReductor(problem)
+            if reductor := stationary_reductor(problem, self.description):
+                return reductor
+        return GalerkinReductor(problem)
 
     def _cost_unit(self, values: Values) -> float:
         """A stationary system's cost is divided by its weight."""

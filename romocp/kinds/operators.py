@@ -52,7 +52,7 @@ class Discretisation:
                 terms.map(lambda block: -block) for terms in (operator, inputs, source)
             )
             notify(
-                "operator: its diagonal is negative, so the state equation was negated, and with it the adjoint."
+                "operator: its diagonal is negative, so the state equation and the adjoint were negated."
             )
 
         self._controls = controls = controls_of(inputs, self._penalty, free, median)
@@ -168,8 +168,8 @@ def _free_nodes(fixed: Indices, operator: AffineSum, inputs: AffineSum, source: 
     lone = free & (sizes == diagonal)
     if (doubtful := lone & loaded & (columns > diagonal)).any():
         notify(
-            f"operator: {doubtful.sum()} rows hold only a diagonal entry, like Dirichlet rows, but input or "
-            "source is not zero there. If they are Dirichlet rows, list them in dirichlet_nodes."
+            f"operator: {doubtful.sum()} rows hold only a diagonal entry, like Dirichlet rows, but "
+            "input or source is not zero there. If they are Dirichlet rows, list them in dirichlet_nodes."
         )
     return np.flatnonzero(free & ~(lone & ~loaded))
 

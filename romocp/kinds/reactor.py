@@ -110,8 +110,8 @@ class Discretisation:
             return None
         if not controls.actuators and (scalar.motion.moves or controls.size > _MOST_BOUNDED):
             raise InputError(
-                f"{bounds.CONTROL}: a reduced reactor can have them on up to {_MOST_BOUNDED:,} unknowns of the "
-                "control, in a domain that does not move. Use actuators, or solve without a reduced model."
+                f"{bounds.CONTROL}: a reduced reactor can have them on up to {_MOST_BOUNDED:,} unknowns "
+                "of the control, in a domain that does not move. Use actuators, or only the truth."
             )
         masses = scalar.total(scalar.sums.control_mass, scalar.domain.median)
         return Limits(self.control_range, masses, controls.lowest_mass, None)

@@ -16,12 +16,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from romocp.arrays import Array, Indices, Sparse
+from romocp.multiscale.banded import patch_solver
 from romocp.multiscale.coarse import CoarseMesh, entries
 from romocp.multiscale.patches import Block, Patch, dense_columns, distinct, summed
 from romocp.multiscale.tasks import LocalProblem, Stage
-from romocp.truth.linear.factors import diagonal_lu
 
-_ENTRIES_AT_ONCE = 4_000_000
+_ENTRIES_AT_ONCE = 8_000_000
 
 
 def lod_functions(
@@ -66,7 +66,7 @@ def correctors(
         return [Block(patch.nodes[inner], columns, loads)]
     matrix = patch.assemble()[inner][:, inner]
     springs = matrix.diagonal() * anchors[inner]
-    solve = diagonal_lu(matrix + sparse.diags_array(springs)).solve
+    solve = patch_solver(matrix + sparse.diags_array(springs) if springs.any() else matrix)
     averages, held = averages[inner], np.flatnonzero(springs)
     ties = sparse.eye_array(len(inner), format="csc")[:, held]
     constraints = sparse.hstack([averages[:, distinct(averages.indices)].tocsc(), ties], format="csc")

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import linalg
 
 from romocp.arrays import Array, Sparse
-from romocp.truth.linear.factors import diagonal_lu, with_entries
+from romocp.multiscale.banded import patch_solver
+from romocp.truth.linear.factors import with_entries
 
 _SPARE_SNAPSHOTS = 6
 _SWEEPS = 2
@@ -22,10 +23,7 @@ class Selection:
 
 
 class HarmonicSnapshots:
-    """The harmonic functions of a patch, on its nodes without a Dirichlet value.
-
-    The matrix is symmetric, so its transpose gives SuperLU the columns without a copy.
-    """
+    """The harmonic functions of a patch, on its nodes without a Dirichlet value."""
 
     def __init__(self, matrix: Sparse, weight: Array, rim: Array, measures: Array) -> None:
         diagonal = matrix.diagonal()
@@ -33,16 +31,16 @@ class HarmonicSnapshots:
         self.rim, self.inner = np.flatnonzero(rim), np.flatnonzero(~rim)
         rows = self.matrix[self.inner]
         self._coupling = rows[:, self.rim]
-        self._inside = diagonal_lu(rows[:, self.inner].T).solve if len(self.inner) else np.asarray
+        self._inside = patch_solver(rows[:, self.inner])
         self._bubble = np.zeros((len(weight), 1))
-        self._bubble[self.inner, 0] = self._inside(measures[self.inner])
+        self._bubble[self.inner] = self._inside(measures[self.inner, None])
         self._natural: Any = None
 
     def natural(self, loads: Array) -> Array:
         """Solve with natural conditions on the rim. A slight absorption makes that regular."""
         if self._natural is None:
-            self._natural = diagonal_lu(_shifted(self.matrix, 1e-4 * self.weight).T)
-        return self._natural.solve(loads)
+            self._natural = patch_solver(_shifted(self.matrix, 1e-4 * self.weight))
+        return self._natural(loads)
 
     def extended(self, on_rim: Array) -> Array:
         """A basis of the harmonic functions with these values, and of the response to a uniform source."""

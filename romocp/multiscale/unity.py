@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from romocp.arrays import Indices, Sparse
+from romocp.multiscale.banded import patch_solver
 from romocp.multiscale.coarse import CoarseMesh
 from romocp.multiscale.patches import Block, Patch
 from romocp.multiscale.tasks import Stage
-from romocp.truth.linear.factors import diagonal_lu
 
 _NODES_OF_A_TASK = 10_000
 
@@ -64,4 +64,4 @@ def _corrections(nodes: Indices, matrix: Sparse, hats: Sparse, residuals: Sparse
     loads[rows, slots] = residuals[rows, hats.indices] * (counts[rows] > 1)
     loads[rows, slots] -= (loads.sum(axis=1) / counts)[rows]  # rounding must not change the hats' sum
     regular = matrix + sparse.diags_array(1e-15 * matrix.diagonal())  # an island has no skeleton
-    return [Block(nodes, np.arange(counts.max()), diagonal_lu(regular).solve(loads))]
+    return [Block(nodes, np.arange(counts.max()), patch_solver(regular)(loads))]

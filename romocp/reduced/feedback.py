@@ -19,9 +19,9 @@ from romocp.meshes.canvas import Canvas
 from romocp.reduced.interface import Batch
 from romocp.reduced.weights import Weights, bound_columns
 
-_ONE_LEVEL = 48
+_ONE_LEVEL = 40
 _NEWTON_STEPS = 5
-_DOUBLING_TOLERANCE = 1e-6
+_ROUGH = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Estimator:
     poles: Array
     """Where the trajectories' transforms are taken. The first is the closed loop's slowest rate."""
     factors: Array
-    """From the residuals to the estimates, for the gain and the cost. They were measured against the truth."""
+    """From the residuals to the estimates for the gain and the cost, as measured against the truth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +64,10 @@ class Reduced:
     @property
     def outputs(self) -> tuple[str, ...]:
         return ("gain_norm",)
+
+    @property
+    def remark(self) -> str:
+        return "For feedback, 'state' stands for the error of the cost, and 'control' for that of the gain."
 
     @property
     def effort(self) -> float:
@@ -114,17 +118,18 @@ class Reduced:
         return adjoints, np.array([(initial[..., 0] * adjoints[..., -1]).sum(axis=1), norms[0], *errors])
 
     def _steady(self, equation: Equation, levers: Array) -> tuple[Array, Array]:
-        """Y, and the error left in it. A large basis starts Newton's method from the solution in its first part."""
-        pole = np.sqrt(self.estimator.poles[0] * np.maximum(equation.rate / 30, self.estimator.poles[0]))
+        """Y, and the error left in it. With a large basis, Newton's method starts from its first part."""
+        pole = np.sqrt(self.estimator.poles[0] * np.maximum(equation.rate / 10, self.estimator.poles[0]))
         value, left = np.zeros_like(equation.cost), np.full(len(levers), np.inf)
         if self.size > _ONE_LEVEL:
-            first = np.s_[:, : 16 + self.size // 4, : 16 + self.size // 4]
-            value[first] = equation.part(first).steady(pole, _DOUBLING_TOLERANCE)[0]
+            first = np.s_[:, : 12 + self.size // 4, : 12 + self.size // 4]
+            value[first] = equation.part(first).steady(pole, _ROUGH)[0]
             for _ in range(_NEWTON_STEPS):
                 if len(active := np.flatnonzero(left > self.accuracy)):
-                    step = equation.part(active).newton_step(value[active], pole[active], _DOUBLING_TOLERANCE)
+                    step = equation.part(active).newton_step(value[active], pole[active], _ROUGH)
                     value[active] += step
-                    left[active] = (size(step @ levers[active]) / size(value[active] @ levers[active])) ** 2
+                    change = size(step @ levers[active]) / size(value[active] @ levers[active])
+                    left[active] = change * (change + _ROUGH)
         if len(failed := np.flatnonzero(~(left <= self.accuracy))):
             value[failed], left[failed] = equation.part(failed).steady(pole[failed], 1e-14)[0], 0.0
         return value, left

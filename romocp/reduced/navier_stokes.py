@@ -15,7 +15,8 @@ from romocp.kernel.square import solve_each
 from romocp.reduced import stokes
 from romocp.reduced.interface import Batch, LinearBasis
 from romocp.reduced.momentum import Momentum
-from romocp.reduced.weights import Weights, length
+from romocp.reduced.starts import Starts
+from romocp.reduced.weights import length
 
 Basis = LinearBasis
 
@@ -29,24 +30,6 @@ class _Root(NamedTuple):
     x: Array
     """NaN for a sample that failed."""
     steps: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Starts:
-    """Newton's method begins at the nearest snapshot, so that it stays on the truth's branch of solutions."""
-
-    measures: Weights
-    """The parameters, each scaled to a range of width one."""
-    places: Array
-    """Measures x snapshots."""
-    solutions: Array
-    """Unknowns x snapshots."""
-
-    def at(self, parameters: Mapping[str, Batched], samples: int | None) -> Array:
-        """Unknowns x samples, with that axis even for one sample."""
-        measures = self.measures.at(parameters, samples).reshape(len(self.places), -1)
-        distances = (self.places**2).sum(axis=0)[:, None] - 2 * self.places.T @ measures
-        return self.solutions[:, distances.argmin(axis=0)]
 
 
 @dataclass(frozen=True, eq=False)

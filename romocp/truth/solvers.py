@@ -50,6 +50,28 @@ def solve(system: OptimalitySystem, settings: Settings, start: Optimum | None = 
     return prepare(system, settings)(system.target, system.source, start)
 
 
+class Series:
+    """Solves one system after another, with one set-up for as long as only the loads change."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._has_changed = settings, False
+        self._first: tuple[OptimalitySystem, Solver] | None = None
+
+    def __call__(self, system: OptimalitySystem, start: Optimum | None = None) -> Optimum:
+        first = self._first
+        if first is not None and system.has_matrices_of(first[0]):
+            return first[1](system.target, system.source, start)
+        self._first, self._has_changed = None, self._has_changed or first is not None
+        solver = prepare(system, self._settings)
+        if not self._has_changed:
+            self._first = system, solver
+        return solver(system.target, system.source, start)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Factors cannot be sent to another process."""
+        return Series, (self._settings,)
+
+
 def prepare(system: OptimalitySystem, settings: Settings) -> Solver:
     """Set up once, for any number of loads."""
     name, options = settings.name, settings.options
@@ -86,19 +108,26 @@ def _iteration(
     return Iteration(name, balanced, method, tolerance, most_steps)
 
 
+def _plan(system: OptimalitySystem) -> list[tuple[str, dict[str, Any]]]:
+    """Solvers and their options, in the order of their measured times."""
+    width = front_width(system.operator)
+    if width <= _QUICK_WIDTH:
+        return [("direct", {})]
+    feasible = width <= _FEASIBLE_WIDTH and system.operator.shape[0] <= _FEASIBLE_NODES
+    patience = {"max_iterations": max(int(width / 6), 60) if feasible else 1000}  # about a factorisation's time
+    plan = [("multigrid", patience | {"sweeps": 1 if system.matched and system.symmetric else 2})]
+    if system.matched and not system.symmetric:
+        plan.insert(0, ("presb", patience))
+    return [*plan, ("direct" if feasible else "minres", {})]
+
+
 class _Automatic:
-    """Tries solvers in the order of their expected time, and keeps the first that succeeds."""
+    """Tries the solvers of the plan, and keeps the first that succeeds."""
 
     def __init__(self, system: OptimalitySystem, tolerance: float) -> None:
         self._system, self._tolerance = system, tolerance
         self._working: tuple[int, Solver | None] = 0, None
-        width = front_width(system.operator)
-        feasible = width <= _FEASIBLE_WIDTH and system.operator.shape[0] <= _FEASIBLE_NODES
-        self._plan: list[tuple[str, dict[str, Any]]] = [("direct", {})]
-        if width > _QUICK_WIDTH:
-            self._plan[:0] = [("multigrid", {"max_iterations": 60 if feasible else 300})]
-        if not feasible and width > _QUICK_WIDTH:
-            self._plan[1:] = [("presb", {"max_iterations": 500}), ("minres", {})]
+        self._plan = _plan(system)
 
     def __call__(self, target: Array, source: Array, start: Optimum | None = None) -> Optimum:
         (first, solver), faults = self._working, []

@@ -72,6 +72,11 @@ class OptimalitySystem:
         forward = AccurateProduct(self.operator)
         return forward, forward if self.symmetric else AccurateProduct(self.operator.T)
 
+    def has_matrices_of(self, other: "OptimalitySystem") -> bool:
+        names = "operator", "observation", "input", "control_mass"
+        pairs = ((getattr(self, name), getattr(other, name)) for name in names)
+        return self.regularization == other.regularization and not any((a != b).nnz for a, b in pairs)
+
     def with_loads(self, target: Array, source: Array) -> "OptimalitySystem":
         """The same matrices, and what is known about them."""
         other = copy(self)

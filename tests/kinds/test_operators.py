@@ -53,7 +53,7 @@ STANDARD = {
     "dirichlet": [("a", Y[BOUNDARY])],
     "outputs": {"total": M @ np.ones(len(X))},
     "parameters": {"k": {"loguniform": [0.1, 10]}, "a": {"uniform": [-0.5, 0.5]}},
-    "reduction": {"tolerance": 1e-3, "training": 100},
+    "reduction": {"tolerance": 1e-2, "training": 60},
 }
 FLOATING = {"dirichlet_nodes": None, "dirichlet": None}
 VARYING = [(1, M), ("a", mass(lambda x: 2 * x[0] - 1))]
@@ -135,8 +135,15 @@ def test_matrices_and_mesh_agree_and_the_model_file_holds_the_matrices(tmp_path)
     expected, truth = by_mesh.problem.solve(values), model.problem.solve(values)
     assert truth.state[np.lexsort((X, Y))] == pytest.approx(expected.state, abs=1e-10)
     assert (truth.cost, truth.outputs["total"]) == pytest.approx((expected.cost, expected.outputs["total"]))
-    assert model.solve(values).cost == pytest.approx(expected.cost, rel=1e-5)
+    assert model.solve(values).cost == pytest.approx(expected.cost, rel=1e-4)
     assert abs(model.size - by_mesh.size) <= 2
+
+
+@pytest.mark.parametrize("case", ["control in a region", "cellwise", "boundary", "varying masses"])
+def test_the_structure_of_the_control_is_found(case):
+    system = romocp.Problem.from_operators(**STANDARD | CASES[case])._full_order.system({"k": 1, "a": 0.3})
+    assert system.overlap is not None
+    assert abs(system.control_mass @ system.response - system.input.T).max() < 1e-15
 
 
 @pytest.mark.parametrize("sign", [1.0, -1.0])

@@ -13,7 +13,7 @@ from romocp.description.parameters import Values
 from romocp.errors import InputError, notify
 from romocp.kinds.interface import Truth, relative
 from romocp.meshes.canvas import Canvas
-from romocp.reduction.feedback import FeedbackReductor, Source
+from romocp.reduction.feedback.reductor import FeedbackReductor, Source
 from romocp.reduction.interface import Reductor
 from romocp.reduction.workers import Workers
 from romocp.truth.riccati.solvers import check_solver, solve_in_subspace, solve_riccati

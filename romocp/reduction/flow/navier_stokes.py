@@ -11,9 +11,11 @@ from romocp.arrays import Array
 from romocp.description.description import Description
 from romocp.description.parameters import Parameter, Values
 from romocp.expressions.tree import ONE, Expression, apply, name
-from romocp.reduced import stokes
+from romocp.reduced import stationary, stokes
 from romocp.reduced.momentum import Momentum
-from romocp.reduced.navier_stokes import Reduced, Starts
+from romocp.reduced.navier_stokes import Reduced
+from romocp.reduced.starts import Starts
+from romocp.reduction.starts import starts_of
 from romocp.reduced.weights import Weights
 from romocp.reduction.expansions import WeightTable
 from romocp.reduction.flow.stokes import FlowSource, StokesReductor
@@ -36,7 +38,7 @@ class NavierStokesReductor(StokesReductor):
         self._tensors: dict[str, Trilinear] = defaultdict(lambda: Trilinear(derivatives))
         self._tensors_for: AffineControl | None = None
         self._probes = self.on_all_nodes(self.energy.project(Sketch(self.energy.matrix, _PROBES).probes.T))
-        self._measures = Weights((ONE, *map(_measure, description.space.by_name)))
+        self._parameters = description.space.by_name
         self._snapshots: list[tuple[Values, Snapshot]] = []
         self._amplification = 1.0
 
@@ -44,6 +46,11 @@ class NavierStokesReductor(StokesReductor):
         self._calibrate(values, snapshot)
         self._snapshots.append((values, snapshot))
         super().extend(values, snapshot, room)
+
+    def around(self, velocity: stationary.Reduced) -> Reduced:
+        model = self.reduced()
+        assert isinstance(model, Reduced)
+        return replace(model, stokes=replace(model.stokes, velocity=velocity))
 
     def assembled(self, matrices: Mapping[str, Array]) -> Reduced:
         if self._tensors_for is not self.affine:  # a finer interpolation has other liftings
@@ -77,14 +84,11 @@ class NavierStokesReductor(StokesReductor):
     def _starts(self, basis: Array) -> Starts:
         """The liftings are orthogonal to the basis, so a whole state has the coordinates of its free part."""
         duals, free = self.energy.whole @ basis, self.energy.free
-        places = [self._measures.at(values, None) for values, _ in self._snapshots]
-        solutions = [
-            np.concatenate([duals.T @ self._state(values, snapshot), duals[free].T @ snapshot["adjoint"]])
-            for values, snapshot in self._snapshots
+        known = [
+            (values, np.concatenate([duals.T @ self._state(values, found), duals[free].T @ found["adjoint"]]))
+            for values, found in self._snapshots
         ]
-        if not places:
-            return Starts(self._measures, np.zeros((len(self._measures.expressions), 1)), np.zeros((0, 1)))
-        return Starts(self._measures, np.column_stack(places), np.column_stack(solutions))
+        return starts_of(self._parameters, known)
 
     def _state(self, values: Values, snapshot: Snapshot) -> Array:
         state = np.array(self.affine.blocks.dirichlet.at(values))
@@ -104,9 +108,3 @@ class NavierStokesReductor(StokesReductor):
             if _TELLING[0] < error < _TELLING[1]:
                 shortfall = max(_MARGIN * error / batch.columns[f"{field}_bound"], 1.0)
                 self._amplification = float(min(self._amplification * shortfall, _MOST_AMPLIFICATION))
-
-
-def _measure(parameter: Parameter) -> Expression:
-    if parameter.distribution.startswith("log"):
-        return apply("log", name(parameter.name)) / float(np.log(parameter.high / parameter.low))
-    return (name(parameter.name) - parameter.low) / (parameter.high - parameter.low)

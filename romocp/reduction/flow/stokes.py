@@ -78,8 +78,7 @@ class StokesReductor:
         self.supremizers = np.zeros((self._constraint.divergence.shape[1], 0))
         """For each function of the pressure's basis, the velocity on which its gradient acts most."""
         # No velocity shows the part of a load that is a gradient, so the greedy would never ask for it.
-        loads = np.column_stack([*self.affine.blocks.source.blocks, *self.affine.blocks.target.blocks])
-        self._add_pressures(self.energy.stokes(loads[self._constraint.free])[1])
+        self._balance(np.column_stack([*self.affine.blocks.source.blocks, *self.affine.blocks.target.blocks]))
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
         return partial(_snapshot, self.source.system(values), self._settings)
@@ -87,6 +86,10 @@ class StokesReductor:
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
         self.velocity.extend(values, snapshot, room)
         self._add_pressures(snapshot["pressures"].T)
+        if "responses" in snapshot:  # they serve many optima at once, whose pressures no snapshot shows
+            blocks, states = self.affine.blocks, self.velocity.basis().matrices["state"]
+            loads = [blocks.operator.at(values) @ states, blocks.observation.at(values) @ states]
+            self._balance(np.hstack([*loads, blocks.input.at(values).toarray()]))
         self._reduced = None
 
     def tighten(self, values: Values) -> bool:
@@ -155,6 +158,10 @@ class StokesReductor:
 
     def _schur(self, pressures: Array) -> Array:
         return self._constraint.matrix @ self._supremizers(pressures)
+
+    def _balance(self, loads: Array) -> None:
+        """Add the pressures that these loads cause."""
+        self._add_pressures(self.energy.stokes(loads[self._constraint.free])[1])
 
     def _add_pressures(self, pressures: Array) -> None:
         known = self._pressures.size

@@ -47,7 +47,7 @@ def energy_part(operator: AffineSum, free: Indices, space: ParameterSpace) -> tu
 
 
 def mass_ratios(masses: dict[str, AffineSum], space: ParameterSpace, sign: float) -> tuple[Cloud, ...]:
-    """Where mass matrices vary: bounds on `sign` times their ratio to the median's, and on that of a fixed one."""
+    """If any mass varies: bounds on `sign` times each one's ratio to its median, a fixed one's too."""
     clouds = []
     for key, terms in masses.items():
         if terms.weights == (ONE,):

@@ -105,7 +105,7 @@ class _Planes:
         return np.array([vector @ (block @ vector) for block in self._blocks])
 
     def frame(self, weights: Array) -> Frames:
-        """The planes that decide the linear program for these weights, completed by those nearest its optimum."""
+        """The planes that decide the linear program for these weights, then those nearest its optimum."""
         from scipy.optimize import linprog
 
         costs, count = weights * self.units, len(self.lower)

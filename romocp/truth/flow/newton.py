@@ -15,6 +15,8 @@ _ROUGH = 1e-2
 _WAYPOINT = 1e-5
 _SMALLEST_STRIDE = 2e-3
 _MOST_STRIDES = 40
+_MOST_ITERATIONS = 4000
+_STALLED = 150
 
 
 class Newton:
@@ -90,4 +92,9 @@ class Newton:
         found = self._step(self._equations.linearised(x, inertia, newton), residual, tolerance)
         self._iterations += found.iterations
         self.steps += 1
+        if self._iterations > _MOST_ITERATIONS or (found.iterations > _STALLED and not found.residual < 0.1):
+            raise ConvergenceError(
+                f"The linear solver is too slow for Newton's method here: {self._iterations} iterations in "
+                f'{self.steps} steps did not suffice. Try the solver "direct".'
+            )
         return found.solution

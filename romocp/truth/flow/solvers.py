@@ -20,6 +20,8 @@ _SCHEMES = {
 }
 _MOST_STEPS = 2000
 _ROUNDING = 2e-15
+_FASTER_FACTORED = {2: 100_000, 3: 6_000}  # unknowns of velocity and pressure, by dimension
+_FACTORABLE = {2: 400_000, 3: 50_000}  # in about 6 GB
 
 
 def solve(system: FlowSystem, settings: Settings) -> Flow:
@@ -34,31 +36,32 @@ def solve(system: FlowSystem, settings: Settings) -> Flow:
     equations = Equations(system)
     if settings.name != "auto":
         return _run(equations, settings.name, _step(system, settings), settings.tolerance)
-    if _iteration_pays(system):
+    unknowns, dimension = sum(system.constraint.matrix.shape), system.constraint.dimension
+    factorable = unknowns <= _FACTORABLE[dimension]
+    if not factorable or (unknowns > _FASTER_FACTORED[dimension] and _is_distributed(system)):
         name = "presb" if system.momentum.matched else "gmres"
-        with contextlib.suppress(ConvergenceError):
+        with contextlib.suppress(ConvergenceError) if factorable else contextlib.nullcontext():
             return _run(equations, name, _step(system, Settings(name)), settings.tolerance)
     return _run(equations, "direct", Direct(), settings.tolerance)
 
 
-def _iteration_pays(system: FlowSystem) -> bool:
-    return False
+def _is_distributed(system: FlowSystem) -> bool:
+    """Whether control and observation are everywhere, so that iterations do not grow as beta falls."""
+    return system.momentum.matched and not system.linear.unobserved.count_nonzero()
 
 
 def _step(system: FlowSystem, settings: Settings) -> Step:
     if settings.name == "direct":
         return Direct()
-    everywhere = system.momentum.matched and not system.linear.unobserved.count_nonzero()
     if settings.name == "presb":
         return Gmres("presb", _MOST_STEPS)
     schemes = _SCHEMES[settings.name]
-    carries_wind = settings.name == "gmres" and system.convection is not None and everywhere
-    scheme = str(settings.options.get("preconditioner", schemes[carries_wind])).strip().lower()
+    scheme = str(settings.options.get("preconditioner", schemes[0])).strip().lower()
     if scheme not in schemes:
         raise InputError(
             f"[solver] preconditioner: '{settings.name}' has no '{scheme}'. {suggest(scheme, schemes)}"
         )
-    if scheme.startswith("matching") and not everywhere:
+    if scheme.startswith("matching") and not _is_distributed(system):
         raise InputError(
             f"[solver] preconditioner: '{scheme}' needs a nodal control and an observation on the whole "
             f"domain. Use '{scheme.removeprefix('matching-')}'."

@@ -59,7 +59,7 @@ def _weighted(matrix: Sparse, weights: Array) -> Sparse:
 
 
 def _definite_observation(balanced: Balanced) -> Sparse:
-    """Unobserved nodes get a weight so small that a state there costs less than the control that causes it."""
+    """Unobserved nodes get a weight so small that a state there costs less than the control behind it."""
     blocks = balanced.blocks
     seen = blocks.observation.diagonal()
     if seen.all():

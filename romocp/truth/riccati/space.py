@@ -22,9 +22,9 @@ class Space:
     def test(self, trial: Array) -> Array:
         return trial if self._galerkin else self._system.solve_mass(trial, "T")
 
-    def beyond(self, block: Array) -> Array:
-        """The part that is orthogonal to the space."""
-        return block - self.vectors @ (self.vectors.T @ (self.metric @ block))
+    def renew(self, vectors: Array) -> None:
+        """Replace the space by the span of independent vectors, in their order."""
+        self.vectors = self._orthonormal(vectors)
 
     def add(self, block: Array) -> Array:
         """Returns the new vectors, which are orthonormal in the metric."""
@@ -32,12 +32,15 @@ class Space:
         block = block[:, lengths > 0] / lengths[lengths > 0]
         for least in (1e-12, 1e-3):
             if block.shape[1]:
-                block, triangle, _ = linalg.qr(self.beyond(block), mode="economic", pivoting=True)
+                block = block - self.vectors @ (self.vectors.T @ (self.metric @ block))
+                block, triangle, _ = linalg.qr(block, mode="economic", pivoting=True)
                 block = block[:, : np.count_nonzero(abs(triangle.diagonal()) > least)]
-        block = block[:, : len(block) - self.vectors.shape[1]]
-        block = block @ np.linalg.inv(np.linalg.cholesky(block.T @ (self.metric @ block))).T
+        block = self._orthonormal(block[:, : len(block) - self.vectors.shape[1]])
         self.vectors = np.hstack([self.vectors, block])
         return block
+
+    def _orthonormal(self, block: Array) -> Array:
+        return block @ np.linalg.inv(np.linalg.cholesky(block.T @ (self.metric @ block))).T
 
     def projection(self) -> Projection:
         return Projection.of(self._system, self.vectors, self.trial(self.vectors))

@@ -1,8 +1,4 @@
-"""The reductor of regulators: a POD-greedy on the closed loop's states and adjoints.
-
-The gain is the adjoint at time 0 of the trajectories that start from B, and the cost belongs to the one from
-the initial state. A basis for these few trajectories is much smaller than one for all of X.
-"""
+"""The reductor of regulators: projection on the snapshots' modes, and the calibration of the estimate."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,10 +15,10 @@ from romocp.description.parameters import Values, row
 from romocp.meshes.canvas import Canvas
 from romocp.reduced.feedback import Basis, Estimator, Reduced
 from romocp.reduction.expansions import WeightTable
+from romocp.reduction.feedback.snapshots import Modes, snapshot
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.workers import Workers
-from romocp.truth.riccati.space import Space
-from romocp.truth.riccati.system import Regulator, Riccati, compressed
+from romocp.truth.riccati.system import Regulator, Riccati
 from romocp.truth.riccati.trajectories import ClosedLoop
 
 Task = Callable[[Regulator], Callable[[], Riccati]]
@@ -31,15 +27,6 @@ _SKETCH = 24
 _CHECKS = 8
 _SAFETY = 1.5
 _LEAST_FACTORS = (0.02, 1e-4)
-_SHARES = {
-    "gain": 1.0,
-    "adjoints": 1.0,
-    "states": 0.3,
-    "initial adjoints": 0.1,
-    "initial states": 0.02,
-    "rest": 0.01,
-}
-"""Of each part of a snapshot. The cost's error is a product of two errors, so its parts count for less."""
 
 
 class Source(Protocol):
@@ -69,7 +56,7 @@ class Source(Protocol):
 
 
 class FeedbackReductor:
-    """`truth` solves for the samples that calibrate the estimate. `snapshots` may solve in a `coarse` space."""
+    """`truth` solves the samples that calibrate the estimate. `snapshots` may use a `coarse` space."""
 
     def __init__(
         self,
@@ -90,32 +77,21 @@ class FeedbackReductor:
         self._checks = list(zip(samples, workers.run(tasks, name="calibration"), strict=True))
         system = source.regulator(space.median)
         loop = ClosedLoop(system, self._checks[0][1]["gain"].T)
-        self._space, self._sketch = Space(system), loop.noise_response(_SKETCH)
+        self._modes = Modes(system, loop.slowest, self._tolerance)
+        self._space, self._sketch = self._modes.space, loop.noise_response(_SKETCH)
         self._poles = loop.slowest * np.geomspace(1.0, np.clip(system.rate / loop.slowest, 2, 1e3), 4)
         self._table = WeightTable()
         self._reduced: Reduced | None = None
         self._basis: Basis | None = None
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
-        return partial(_snapshot, *self._problem(values, self._snapshots), self._tolerance / 10)
+        return partial(snapshot, *self._problem(values, self._snapshots), self._tolerance / 10)
 
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
-        """The leading modes of what the basis misses, and more of them the larger it is."""
-        space, parts = self._space, []
-        for name, share in _SHARES.items():
-            part = space.test(snapshot[name]) if name.endswith("states") else snapshot[name]
-            parts.append(part * (share / (np.sqrt(np.sum(part * (space.metric @ part))) or 1.0)))
-        missing = space.beyond(space.beyond(np.hstack(parts)))
-        energies, modes = (found[..., ::-1] for found in np.linalg.eigh(missing.T @ (space.metric @ missing)))
-        size = space.vectors.shape[1]
-        count = np.count_nonzero(energies > max(1e-4 * self._tolerance, 1e-11) ** 2)
-        if size:
-            count = min(count, np.count_nonzero(energies > 0.05 * energies[0]))
-        new = missing @ modes[:, : min(count, room, 4 + size // 16 + snapshot["gain"].shape[1])]
-        for vector in new.T if size or new.size else np.ones((1, len(new))):
-            space.add(vector[:, None])
-        if space.vectors.shape[1] > size:
-            self._reduced = self._basis = None
+        """The basis grows slowly, since the modes of many snapshots serve better than all of a few."""
+        size, inputs = self._space.vectors.shape[1], snapshot["gain"].shape[1]
+        self._modes.add(snapshot, size + min(room, (1 + inputs) * (1 if size else 4) + size // 24))
+        self._reduced = self._basis = None
 
     def tighten(self, values: Values) -> bool:
         return False
@@ -202,18 +178,3 @@ def _figures(system: Regulator, momentum: Array, solve: Callable[[], Riccati]) -
     return {"gain": found.gain(system).T, "cost": momentum @ found.times(momentum)}
 
 
-def _snapshot(system: Regulator, momentum: Array, solve: Callable[[], Riccati], tolerance: float) -> Snapshot:
-    """The rest is X itself, now and at the final time, so that a sample can be served as well as needed."""
-    found = solve()
-    states, initial = ClosedLoop(system, found.gain(system)).gramians(
-        [system.levers, momentum[:, None]], tolerance
-    )
-    factor, values = compressed(found.factor, found.core, tolerance**2)
-    return {
-        "gain": found.times(system.levers),
-        "states": states,
-        "adjoints": found.times(system.mass @ states),
-        "initial states": initial,
-        "initial adjoints": found.times(system.mass @ initial),
-        "rest": np.hstack([factor * values, system.final * np.linalg.norm(system.final, axis=0)]),
-    }

@@ -1,0 +1,173 @@
+"""State and adjoint in a reduced basis, and the control with all its unknowns, projected on its bounds.
+
+A stationary problem is one step without inertia. The state's coordinates are those of the basis,
+followed by the weights of the Dirichlet lifting.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from romocp.arrays import Array, Batched, Indices
+from romocp.constrained.box import Box, Mass
+from romocp.constrained.continuation import minimise
+from romocp.constrained.controls import DualNewton
+from romocp.constrained.ranges import Range
+from romocp.constrained.states import Penalty
+from romocp.kernel.chain import times
+from romocp.kernel.terms import Terms
+from romocp.meshes.canvas import Canvas
+from romocp.reduced.bounded.anchors import Anchors
+from romocp.reduced.bounded.certificate import Certificate, Solved
+from romocp.reduced.bounded.plant import Gram, ReducedPlant, product, weighted_blocks
+from romocp.reduced.interface import Batch, LinearBasis
+from romocp.reduced.transient.grid import Grid, chunk_length, in_chunks
+from romocp.reduced.transient.system import Dynamics, rise
+from romocp.reduced.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class WholeControl:
+    """A basis whose coordinates hold the control's unknowns themselves."""
+
+    canvas: Canvas | None
+    matrices: dict[str, Array]
+    positions: Indices
+    length: int
+
+    def fields(self, coordinates: Mapping[str, Array]) -> dict[str, Array]:
+        control = np.zeros((*coordinates["control"].shape[:-1], self.length))
+        control[..., self.positions] = coordinates["control"]
+        return LinearBasis(self.canvas, self.matrices).fields(coordinates) | {"control": control}
+
+
+@dataclass(frozen=True, eq=False)
+class Projected:
+    """The rows of the equations are the basis vectors. Other axes of the state have all its coordinates."""
+
+    operator: Terms
+    inertia: Terms | None
+    observation: Terms
+    target: Terms
+    source: Terms
+    input: Terms
+    """Controls x basis."""
+    responses: Array | None
+    """Q^-1 B' in the basis. None for actuators."""
+    lumped_mass: Terms
+    lowest_mass: float
+    """See `Mass.lowest`. It is 1 for a diagonal matrix."""
+
+
+@dataclass(frozen=True, eq=False)
+class StateBounds:
+    range: Range
+    stiffness: Array
+    """For each node: the penalty's weight times the node's volume."""
+    stages: int
+
+
+@dataclass(frozen=True, eq=False)
+class Galerkin:
+    weights: Weights
+    scalars: Indices
+    """The rows of the regularization, the running and the final weight, and of their unit in the cost."""
+    size: int
+    times: Array
+    lifting: Indices
+    points: Indices | None
+    """The rows of a moving mesh's terms."""
+    blocks: Projected
+    control_bounds: Range
+    state_bounds: StateBounds | None
+    anchors: Anchors
+    accuracy: float
+    """Of Newton's method. What it leaves is part of the residuals."""
+    certificate: Certificate
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.certificate.outputs
+
+    @property
+    def effort(self) -> float:
+        stiff = 10 if self.state_bounds else 1
+        return stiff * len(self.times) * (30 + len(self.certificate.modes) / 50)
+
+    def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
+        numbers = len(self.certificate.modes) + self.size**2 // 4
+        most = max(chunk_length(len(self.times), numbers), min(8, chunk_length(len(self.times), numbers // 10)))
+        batch = in_chunks(partial(self._evaluate, fast=fast), parameters, samples, most)
+        violation = batch.columns.pop("#violation", None)
+        return batch if violation is None else replace(batch, violation=lambda: violation)
+
+    def _evaluate(self, parameters: Mapping[str, Array], samples: int, fast: bool) -> Batch:
+        grid = Grid.of(self.weights, parameters, samples, self.times)
+        lifting = grid.unflat(grid.weights[self.lifting]).transpose(1, 2, 0)
+        nearest, unit = self.anchors.nearest(parameters, samples), grid.last(grid.weights[self.scalars[3]])
+        plant = self._plant(grid, lifting, nearest)
+        box = Box(*self.control_bounds.at(parameters), plant.mass, self.accuracy / 10)
+        newton, penalty = DualNewton(plant, box, plant.dynamics.regularization), None
+        if self.state_bounds:
+            lifted = product(lifting, self.certificate.modes[:, self.size :].T)
+            low, high = (side - lifted for side in self.state_bounds.range.at(parameters))
+            penalty = Penalty(low, high, self.state_bounds.stiffness / unit[:, None, None], self.state_bounds.stages)
+        start = self.anchors.start(nearest, box, self.size)
+        point, steps, *_ = minimise(newton, penalty, start, self.accuracy, warm=True)
+        crossed = ~(box.low <= box.high).all(axis=(1, 2), keepdims=True)
+        state = np.concatenate([np.where(crossed, np.nan, point.state), lifting], axis=2)
+        forces, columns = None, {}
+        if penalty is not None:
+            excess = penalty.excess(plant.nodes(point.state))
+            forces, columns = penalty.stiffness * excess, {"#violation": abs(excess).max(axis=(1, 2))}
+        solved = Solved(plant, box, point, state, forces, unit * self.times[0])
+        found, vanishes = self.certificate.assess(self.weights, grid, solved, fast)
+
+        def coordinates() -> dict[str, Array]:
+            fields = {"state": state, "adjoint": unit[:, None, None] * point.adjoint, "control": point.control}
+            kept = 0 if plant.stationary else slice(None)
+            moved = {} if self.points is None else {"points": grid.last(grid.weights[self.points])}
+            return {name: values.transpose(1, 2, 0)[kept] for name, values in fields.items()} | moved
+
+        return Batch(found | columns, coordinates, lambda: vanishes, steps.ravel())
+
+    def _plant(self, grid: Grid, lifting: Array, nearest: Indices) -> ReducedPlant:
+        blocks, size = self.blocks, self.size
+        beta, running, final = grid.last(grid.weights[self.scalars[:3]])[..., None, None]
+        operator, observation = grid.matrices(blocks.operator), grid.matrices(blocks.observation)[:, :, :size]
+        source = grid.vectors(blocks.source) - times(operator[..., size:], lifting)
+        inertia = unused = np.zeros((grid.samples, 1, size, 0))
+        if blocks.inertia is not None:
+            inertia = grid.matrices(blocks.inertia)
+            source -= times(inertia[..., size:], rise(lifting))
+        squares = (np.ascontiguousarray(block[..., :size]) for block in (inertia, operator, observation))
+        dynamics = Dynamics(*squares, unused, unused, beta, running, final / self.times[0])  # type: ignore[call-arg]
+        target = grid.vectors(blocks.target)[..., :size] - times(observation[..., size:], dynamics.observed(lifting))
+        plant = ReducedPlant(dynamics, target, source, weighted_blocks(grid, blocks.input), self._mass(grid))
+        plant.stationary, plant.floats = blocks.inertia is None, self.certificate.stability.matching is not None
+        if blocks.responses is not None and plant.stationary:
+            plant.responses = Gram(blocks.responses, self._known.weights[nearest], self._known.sums[nearest])
+        elif blocks.responses is not None:
+            plant.responses = Gram.empty(blocks.responses, grid.samples, grid.steps)
+        if self.state_bounds:
+            plant.nodal = Gram.empty(self._vectors, grid.samples, grid.steps)
+        return plant
+
+    def _mass(self, grid: Grid) -> Mass:
+        lumped, lowest = self.blocks.lumped_mass, self.blocks.lowest_mass
+        whole = None if lowest == 1 else partial(self.certificate.mesh.control_mass.times, grid.weights)
+        return Mass(grid.matrices(lumped) if lumped.rows.any() else lumped.blocks[0], whole, lowest)
+
+    @cached_property
+    def _vectors(self) -> Array:
+        return np.ascontiguousarray(self.certificate.modes[:, : self.size])
+
+    @cached_property
+    def _known(self) -> Gram:
+        """The couplings of the anchors, where the control's mass does not change."""
+        assert self.blocks.responses is not None
+        lumped, running = self.blocks.lumped_mass, Gram.empty(self.blocks.responses, 1, 1)
+        weights = (self.anchors.sides == 0) * (0.0 if lumped.rows.any() else lumped.blocks[0])
+        return Gram(running.rows, weights, np.array([running.at(own[None])[0].copy() for own in weights]))

@@ -1,0 +1,95 @@
+"""The residuals of a reduced solution, formed on the mesh: a clipped control lies in no small space.
+
+Vectors are columns here, one for each step of each sample, and weights are flat as `Grid` has them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from romocp.arrays import Array, Indices, Sparse
+from romocp.kernel.terms import Terms
+
+_factors: WeakKeyDictionary["EnergyNorm", Any] = WeakKeyDictionary()  # apart, since they cannot be pickled
+
+
+@dataclass(frozen=True, eq=False)
+class SparseTerms:
+    """Like `Terms`, for sparse blocks."""
+
+    weights: Indices
+    blocks: tuple[Sparse, ...]
+
+    def times(self, weights: Array, columns: Array, transposed: bool = False) -> Array:
+        total = None
+        for row, block in zip(self.weights, self.blocks, strict=True):
+            image = (block.T if transposed else block) @ columns
+            if row:
+                image *= weights[row]
+            total = image if total is None else np.add(total, image, out=total)
+        assert total is not None
+        return total
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyNorm:
+    matrix: Sparse
+
+    def representatives(self, functionals: Array) -> Array:
+        return self._factors.solve(functionals)
+
+    def dual_norms(self, functionals: Array, fast: bool) -> Array:
+        return np.sqrt(abs(np.einsum("ns,ns->s", functionals, self.representatives(functionals))))
+
+    @property
+    def _factors(self) -> Any:
+        from scipy.sparse.linalg import splu
+
+        if self not in _factors:
+            options = {"SymmetricMode": True}
+            _factors[self] = splu(self.matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options)
+        return _factors[self]
+
+
+@dataclass(frozen=True, eq=False)
+class MeshSystem:
+    """The affine blocks on all nodes."""
+
+    free: Indices
+    energy: EnergyNorm
+    """On the free nodes."""
+    operator: SparseTerms
+    inertia: SparseTerms | None
+    observation: SparseTerms
+    input: SparseTerms
+    control_mass: SparseTerms
+    target: Terms
+    source: Terms
+
+    def state_residual(self, weights: Array, state: Array, control: Array, steps: int) -> Array:
+        residual = self.input.times(weights, control)
+        residual -= self.operator.times(weights, state)
+        if self.source.sizes.any():
+            residual += self.source.at(weights)
+        if self.inertia is not None:
+            residual -= self.inertia.times(weights, _differences(state, steps, 1))
+        return residual[self.free]
+
+    def adjoint_residual(self, weights: Array, observed: Array, adjoint: Array, steps: int) -> Array:
+        """`observed` is the state times its factor in the cost."""
+        residual = self.target.at(weights)
+        residual -= self.observation.times(weights, observed)
+        residual -= self.operator.times(weights, adjoint, transposed=True)
+        if self.inertia is not None:
+            residual -= self.inertia.times(weights, _differences(adjoint, steps, -1))
+        return residual[self.free]
+
+
+def _differences(columns: Array, steps: int, direction: int) -> Array:
+    """Each step less the one before it in this direction."""
+    values = columns.reshape(len(columns), -1, steps)
+    changes = values.copy()
+    changes[..., ::direction][..., 1:] -= values[..., ::direction][..., :-1]
+    return changes.reshape(columns.shape)

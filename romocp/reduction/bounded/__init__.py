@@ -1,0 +1,1 @@
+"""The reductors of problems with bounds."""

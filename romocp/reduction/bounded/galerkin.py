@@ -1,0 +1,138 @@
+"""The reductor for bounds on a distributed control or on the state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from romocp.affine.products import AccurateProduct
+from romocp.affine.transient import AffineEvolution
+from romocp.description.parameters import Values, length, row
+from romocp.expressions.tree import ONE, ZERO
+from romocp.reduced.bounded.anchors import Anchors
+from romocp.reduced.bounded.galerkin import Galerkin, WholeControl
+from romocp.reduction.bounded.projection import GalerkinProjection
+from romocp.reduction.bounded.source import Bounded, unmatched
+from romocp.reduction.energy import Coercivity
+from romocp.reduction.interface import Snapshot
+from romocp.reduction.stationary import _snapshot as snapshot_of
+from romocp.reduction.tightening import Tightening
+from romocp.reduction.transient.modes import missing_modes
+from romocp.reduction.transient.shifts import best_shift
+
+_CHECKS = 10
+_MARGIN = 4.0
+_LEAST_SAFETY = 0.1
+
+
+class GalerkinReductor:
+    def __init__(self, problem: Bounded) -> None:
+        self._problem, self._tightening = problem, Tightening(problem.table)
+        if problem.in_time:
+            evolution, self._coercivity = best_shift(self._evolutions(), problem.clocked)
+        else:
+            evolution = self._evolutions()(0.0)
+            self._coercivity = Coercivity(evolution.step, problem.space.median)
+        self._projection = GalerkinProjection(problem, evolution, self._coercivity)
+        self._metric = AccurateProduct(self._coercivity.energy.matrix).__matmul__
+        self._basis = self._coercivity.energy.basis()
+        self._anchors: dict[tuple[float, ...], Any] = {}
+        self._reduced: Galerkin | None = None
+
+    def task(self, values: Values) -> Callable[[], Snapshot]:
+        problem = self._problem
+        responds = not (problem.in_time or self._coercivity.floats) and self._has_few_actuators
+        return partial(snapshot_of, problem.task(values), problem.plain.system(values) if responds else None)
+
+    def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
+        evolution = self._projection.evolution
+        free = evolution.step.layout.free
+        lifting = np.array([self._projection.lifting.at({**values, "t": t})[free] for t in evolution.times])
+        state, trajectories = snapshot["state"] - lifting, [snapshot["adjoint"], *snapshot.get("responses", ())]
+        if abs(state).max() > 1e-12 * abs(lifting).max():
+            trajectories.append(state)
+        self._basis.add(missing_modes(map(np.atleast_2d, trajectories), self._basis.vectors, self._metric, 1e-12), room)
+        (low, high), control = self._problem.control_bounds.at(values), np.atleast_2d(snapshot["control"])
+        sides = np.where(control <= low[0], -1, control >= high[0]).astype(np.int8)
+        self._anchors[tuple(values[name] for name in self._problem.space.names)] = sides
+        self._reduced = None
+
+    def tighten(self, values: Values) -> bool:
+        reduced, evolution = self.reduced(), self._projection.evolution
+        exact = replace(reduced, certificate=replace(reduced.certificate, perturbation=None))
+        if not self._tightening.tighten(evolution.step.remainders, reduced, exact, values):
+            return False
+        self._projection = GalerkinProjection(self._problem, self._evolutions()(evolution.shift), self._coercivity)
+        self._reduced = None
+        return True
+
+    def reduced(self) -> Galerkin:
+        if self._reduced is None:
+            proven = self._problem.state_bounds is None and not self._coercivity.floats
+            reduced = self._projection.reduced(self._basis.vectors, self._known(), None if proven else 1.0)
+            self._reduced = reduced if proven or not reduced.size else self._calibrated(reduced)
+        return self._reduced
+
+    def basis(self) -> WholeControl:
+        return self._basis_of(self.reduced())
+
+    def full_order(self) -> dict[str, Any]:
+        evolution = self._projection.evolution
+        return {"affine": evolution if self._problem.in_time else evolution.step}
+
+    def limitation(self) -> str | None:
+        return self._tightening.limitation
+
+    @property
+    def _has_few_actuators(self) -> bool:
+        return self._projection.evolution.step.layout.controls == "actuators" and len(self._problem.positions) <= 32
+
+    def _evolutions(self) -> Callable[[float], AffineEvolution]:
+        """A stationary problem is one step of length 1."""
+        problem = self._problem
+        affine = problem.plain.affine(self._tightening.accuracy)
+        if problem.in_time:
+            return unmatched(affine, problem.clocked)
+        step, blocks = replace(affine, layout=replace(affine.layout, overlap=None)), affine.blocks
+        one = AffineEvolution(step, np.ones(1), blocks.observation, blocks.target, blocks.offset, ONE, ZERO, 0.0, False)
+        return lambda _: one
+
+    def _known(self) -> Anchors:
+        space, steps = self._problem.space, len(self._projection.evolution.times)
+        median = tuple(space.median[name] for name in space.names)
+        anchors = self._anchors or {median: np.zeros((steps, len(self._problem.positions)), np.int8)}
+        quantiles = space.quantiles(np.tile(np.linspace(0, 1, 17), (len(space), 1)))
+        return Anchors(
+            tuple(space.names),
+            np.reshape([quantiles[name] for name in space.names], (len(space), 17)),
+            np.reshape(list(anchors), (len(anchors), len(space))).T,
+            np.array(list(anchors.values())),
+        )
+
+    def _basis_of(self, reduced: Galerkin) -> WholeControl:
+        problem, modes, points = self._problem, reduced.certificate.modes, self._projection.evolution.step.points
+        matrices = {"state": modes, "adjoint": modes[:, : reduced.size]}
+        if points is not None:
+            matrices["points"] = np.stack(points.blocks, axis=-1)
+        count = len(problem.plain.spread(np.zeros(len(problem.positions))))
+        return WholeControl(problem.plain.canvas, matrices, problem.positions, count)
+
+    def _calibrated(self, reduced: Galerkin) -> Galerkin:
+        """With a safety factor from truth solutions that are never added to the basis."""
+        ratios, basis = [], self._basis_of(reduced)
+        for values, errors in self._checks:
+            batch = reduced.evaluate(values, None, False)
+            if not batch.control_vanishes():
+                found = errors(basis.fields(batch.coordinates()))
+                ratios += [error / batch.columns[f"{name}_bound"] for name, error in found.items()]
+        safety = max(_MARGIN * np.nanmax([0.0, *ratios]), _LEAST_SAFETY)
+        return replace(reduced, certificate=replace(reduced.certificate, safety=float(safety)))
+
+    @cached_property
+    def _checks(self) -> list[tuple[Values, Any]]:
+        space, random = self._problem.space, np.random.default_rng([self._problem.table.seed, 1])
+        strata = random.permuted(np.tile(np.arange(_CHECKS), (len(space), 1)), axis=1)
+        samples = space.quantiles((strata + random.random(strata.shape)) / _CHECKS)
+        return [(values := row(samples, index), self._problem.probe(values)) for index in range(length(samples))]

@@ -1,0 +1,1 @@
+"""The offline stage of parametric regulators."""

@@ -1,0 +1,55 @@
+"""Reduced models in time. A small basis leaves errors large enough to put the bounds to the test."""
+
+import numpy as np
+import pytest
+
+import romocp
+from tests.kinds.test_transient import CASES, evolving
+from tests.problems import build_quietly, draws, errors_and_bounds, example
+
+PROVEN = CASES | {
+    "rough initial state": {"time": {"initial": "k * (x > 0.6) * sin(9 * y)"}},
+    "insulated": {"conditions": None, "control": {"region": "left"}, "objective": {"final_target": "y"}},
+    "growth": {"conditions": None, "equation": {"reaction": "-k"}, "control": {"actuators": ["x"]}},
+    "moving source": {"equation": {"source": "20 * k * (abs(x - t) < 0.2)"}},
+    "weights": {"objective": {"weight": "level - 1", "final_weight": "k", "regularization": "k / 100"}},
+    "one step": {"time": {"steps": 1}},
+    "stretching": {"mesh": {"cells": [6, 4], "displacement": {"right": ["0.3 * level", 0]}}},
+}
+
+
+def covered(model, count=2):
+    return all(e <= b for values in draws(model, count) for e, b in errors_and_bounds(model, values).values())
+
+
+@pytest.mark.parametrize("name", PROVEN)
+def test_the_bounds_are_proven_and_hold(name):
+    model = build_quietly(evolving(**PROVEN[name], reduction={"max_size": 5, "training": 4}))
+    assert model.record.certified
+    assert covered(model)
+
+
+def test_the_bound_counts_an_initial_state_outside_the_basis():
+    """The only snapshot is at k = 1.25, where the initial state vanishes."""
+    problem = evolving(time={"initial": "50 * (k - 1.25) * sin(9 * y)"}, reduction={"max_size": 3})
+    error, bound = errors_and_bounds(build_quietly(problem), {"k": 2.0, "level": 1.0})["state"]
+    assert 0.5 < error <= bound
+
+
+def test_the_estimate_counts_interpolation():
+    changes = {"time": {"initial": "sin(3 * k * x * y)"}, "equation": {"diffusion": "1 + exp(-k * x * t)"}}
+    model = build_quietly(evolving(**changes, reduction={"interpolation_terms": 2, "max_size": 20}))
+    assert not model.record.certified
+    assert covered(model)
+
+
+def test_heat_reaches_its_tolerance_and_survives_the_file(tmp_path):
+    build_quietly(example("heat", mesh={"cells": [8, 8]}, time={"steps": 7})).save(tmp_path / "heat.h5")
+    model = romocp.load(tmp_path / "heat.h5")
+    assert model.converged
+    assert covered(model)
+    samples = draws(model, 300, seed=1)
+    table = model.evaluate({name: [values[name] for values in samples] for name in model.parameters})
+    assert max(table["state_bound"].max(), table["control_bound"].max()) <= 1e-4
+    np.testing.assert_allclose(table["cost"][::50], [model.solve(v).cost for v in samples[::50]], rtol=1e-10)
+    assert model.solve().state.shape == (7, 81)
