@@ -13,19 +13,21 @@ from typing import Any
 
 import numpy as np
 from _pymor import one_sample
+from threadpoolctl import threadpool_limits
 
 import romocp
 from romocp.files.examples import examples
 
 FRESH_PROCESS = """
-import resource, sys, time, numpy, romocp
+import sys, time, numpy, romocp
 model = romocp.load(sys.argv[1])
 values = {name: p.quantile(numpy.random.default_rng(0).random(10**6)) for name, p in model.parameters.items()}
 started = time.perf_counter()
 model.evaluate({name: column[:20_000] for name, column in values.items()})
 first = time.perf_counter() - started
 model.evaluate(values)
-print(first, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+status = open("/proc/self/status").read() if sys.platform == "linux" else "VmHWM: nan"
+print(first, float(status.split("VmHWM:")[1].split()[0]) / 1024)
 """
 
 
@@ -57,10 +59,10 @@ def flops(reduced: Any) -> float:
 def compare(model: romocp.Model, samples: int, dgemm_rate: float) -> dict[str, float]:
     values, some = drawn(model, samples), drawn(model, samples // 100)
     one = {name: float(column[0]) for name, column in values.items()}
-    ours, theirs = (
-        microseconds(lambda: model.evaluate(values)) / samples,
-        microseconds(one_sample(model, one), 100),
-    )
+    ours, pymor = microseconds(lambda: model.evaluate(values)) / samples, one_sample(model, one)
+    with threadpool_limits(1):  # pyMOR gets the better of one BLAS thread and all of them
+        theirs = microseconds(pymor, 100)
+    theirs = min(theirs, microseconds(pymor, 100))
     return {
         "basis vectors": model.size,
         "evaluate, us": ours,
@@ -81,7 +83,7 @@ def in_a_fresh_process(model: romocp.Model) -> dict[str, float]:
             float, subprocess.check_output([sys.executable, "-c", FRESH_PROCESS, path]).split()
         )
         started = time.perf_counter()
-        subprocess.check_output([sys.executable, "-m", "romocp", "evaluate", path])
+        subprocess.check_output([sys.executable, "-m", "romocp", "evaluate", path], stderr=subprocess.DEVNULL)
     command = time.perf_counter() - started
     return {"first 20,000, s": first, "a million, MB": memory, "romocp evaluate, s": command}
 

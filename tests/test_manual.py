@@ -30,7 +30,7 @@ def blocks(name):
 @pytest.mark.filterwarnings("ignore::romocp.errors.Notice")
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name)])
 def test_examples_run(name, tmp_path, monkeypatch):
-    """A TOML block that begins with `# NAME.toml` is written under that name; `console` blocks are commands."""
+    """A TOML block that begins with `# NAME.toml` is saved as that; `console` blocks are commands."""
     monkeypatch.chdir(tmp_path)
     for path in examples().values():
         shutil.copy(path, tmp_path)

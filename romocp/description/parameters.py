@@ -108,7 +108,7 @@ class ParameterSpace:
         given = self._known(given)
         values = {}
         for parameter in self.parameters:
-            raw = given[parameter.name] if parameter.name in given else parameter.median
+            raw = given.get(parameter.name, parameter.median)
             try:
                 values[parameter.name] = value = float(raw)
             except (TypeError, ValueError):
@@ -127,7 +127,7 @@ class ParameterSpace:
         given = self._known(given)
         columns = {}
         for parameter in self.parameters:
-            raw = given[parameter.name] if parameter.name in given else parameter.median
+            raw = given.get(parameter.name, parameter.median)
             try:
                 column = np.asarray(raw)
                 column = np.asarray(None if np.iscomplexobj(column) else column, dtype=float)
@@ -166,7 +166,7 @@ class ParameterSpace:
             example = self.names[0] if self.names else "name"
             raise InputError(f"Give the parameters by name, as in {{'{example}': value}}.")
         self.require_known(given.keys())
-        return given
+        return dict(given)
 
 
 def _check_range(parameter: Parameter, column: Array, extrapolate: bool) -> None:

@@ -105,8 +105,8 @@ def warn_of_convection(domain: Domain, velocity: list[Expression], tensor: Tenso
     )
     if peclet > 1:
         notify(
-            f"[equation] velocity: the cell Péclet number reaches {peclet:.3g}, so the solution may oscillate. "
-            'Refine the mesh, or set stabilization = "lps".'
+            f"[equation] velocity: the cell Péclet number reaches {peclet:.3g}, so the solution may "
+            'oscillate. Refine the mesh, or set stabilization = "lps".'
         )
 
 

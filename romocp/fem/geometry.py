@@ -15,7 +15,8 @@ def mesh_of(description: Description) -> Mesh:
     table = description.tables.mesh
     if table is None:
         raise InputError(
-            "The table [mesh] is missing. Add one, such as rectangle = [[0, 0], [1, 1]] with cells = [64, 64]."
+            "The table [mesh] is missing. Add one, such as rectangle = [[0, 0], [1, 1]] "
+            "with cells = [64, 64]."
         )
     return description.inputs.get("mesh", lambda: refined(_unrefined(table, description), table.refine))
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from romocp.affine.control import AffineControl, ControlBlocks
-from romocp.arrays import Array
+from romocp.arrays import Array, Sparse
 from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
@@ -75,7 +75,7 @@ class Discretisation:
         self, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
     ) -> dict[str, float]:
         problem = self.problem
-        norms = {
+        norms: dict[str, tuple[Sparse, Any]] = {
             "state": (problem.physical(mass(problem.domain.cells), values), slice(None)),
             "control": (problem.total(problem.sums.control_mass, values), problem.controls.positions),
         }

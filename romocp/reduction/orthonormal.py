@@ -67,12 +67,12 @@ class Orthonormal:
         return coordinates[:, : self.size].T, dropped
 
     def _project(self, rows: Array, span: slice) -> Array:
-        total = 0.0
+        total = np.zeros((len(rows), len(self._vectors[span])))
         for _ in range(2):
             shares = rows @ self._images[span].T
             rows -= shares @ self._vectors[span]
-            total = total + shares
-        return np.asarray(total)
+            total += shares
+        return total
 
     def _grown(self, rows: Array, capacity: int) -> Array:
         larger = np.empty((capacity, rows.shape[1]))

@@ -1,13 +1,15 @@
 """An affine control system projected on a growing basis that state and adjoint share."""
 
 from dataclasses import replace
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from romocp.affine.control import AffineControl
 from romocp.affine.products import AccurateProduct, nearly_equal
 from romocp.affine.sums import AffineSum
-from romocp.arrays import Array
+from romocp.arrays import Array, Sparse
 from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE, Expression
 from romocp.kernel.saddle import SaddleSystem
@@ -15,11 +17,11 @@ from romocp.kernel.square import SquareSystem
 from romocp.reduced.actuators import ActuatorSystem
 from romocp.reduced.smoothing import Smoothing
 from romocp.reduced.stationary import Reduced
-from romocp.reduced.weights import Functionals, Products
 from romocp.reduction.energy import Coercivity, Energy
 from romocp.reduction.expansions import Expansion, WeightTable
 from romocp.reduction.lifting import Lifted, lifted
 from romocp.reduction.orthonormal import Orthonormal
+from romocp.reduction.readouts import Readouts
 from romocp.reduction.sensitivity import perturbation_of
 from romocp.reduction.smoothing import smoother_of
 
@@ -158,37 +160,31 @@ class Projection:
 
     def reduced(self, noise: Array) -> Reduced:
         table, size = self._table, self._vectors.shape[1]
-        offsets = self._offsets(size)
+        offsets, readouts = self._offsets(size), self._readouts()
         target, source = (
             loads.map(self._vectors.T.__matmul__) for loads in (self._lifted.target, self._lifted.source)
         )
-        parts = {
+        parts: dict[str, Any] = {
             "regularization": table.row(self._beta),
             "cost_weight": table.row(self._weight),
             "system": self._system(target, source),
-            "functionals": self._functionals(target, source),
+            "functionals": readouts.functionals(target, source),
             "adjoint_residual": self._adjoint_residual.norm(table, offsets),
             "state_residual": self._state_residual.norm(table, offsets),
             "state_norm": self._state.norm(table, offsets),
             "control_norm": self._control.norm(table, offsets),
-            "coordinates": self._coordinates(),
+            "coordinates": readouts.coordinates(self._weight),
             "smoothing": self._smoothing(offsets),
         }
         count = len(self.system.layout.outputs)
+        driving = "control" if self.condensed else "adjoint"
         limits = table.dense(
             [
                 *(self._adjoint_residual.slack(group) for group in (None, "state", "adjoint")),
-                *(
-                    self._state_residual.slack(g)
-                    for g in (None, "state", "control" if self.condensed else "adjoint")
-                ),
+                *(self._state_residual.slack(group) for group in (None, "state", driving)),
                 self._lifting_norms,
                 self._input_norms,
-                *(
-                    norms.map(lambda values, i=i: values[i])
-                    for norms in self._output_norms
-                    for i in range(count)
-                ),  # type: ignore[misc]
+                *(norms.map(itemgetter(i)) for norms in self._output_norms for i in range(count)),
             ]
         )
         return Reduced(
@@ -201,7 +197,7 @@ class Projection:
             observes_all=self.system.layout.observes_all,
             perturbation=self.perturbation,
             noise=noise,
-            **parts,  # type: ignore[arg-type]
+            **parts,
         )
 
     def _condenses(self) -> bool:
@@ -269,75 +265,16 @@ class Projection:
             SquareSystem(operator, terms(loads)), observation, terms(target), residual, bounds
         )
 
-    def _functionals(self, target: AffineSum, source: AffineSum) -> Functionals:
-        """At the reduced optimum the cost is its constant part less (target'y + source'p) / 2."""
-        blocks, size, count = self.system.blocks, self._vectors.shape[1], len(self.system.layout.outputs)
-        unknowns = 2 * size + self.condensed * self._coercivity.control_mass.shape[0]
-        lines: list[tuple[int, Expression, Array]] = []
+    def _readouts(self) -> Readouts:
+        controls: AffineSum | int = self._coercivity.control_mass.shape[0]
+        if not self.condensed:  # without outputs only the weights are needed
+            responses = self.responses(self._vectors if self.system.layout.outputs else self._vectors[:, :0])
+            controls = AffineSum(tuple(w / self._beta for w in responses.weights), responses.blocks)
+        return Readouts(self.system, self._lifted, self._vectors, controls, self._table)
 
-        def add(first_sum: int, terms: AffineSum, start: int) -> None:
-            """Rows of coefficients for x from `start` on, where the constant follows x."""
-            for weight, block in terms:
-                for index, values in enumerate(block):
-                    if np.any(values) or (first_sum == 0 and not lines):
-                        lines.append(
-                            (
-                                first_sum + index,
-                                weight,
-                                np.pad(values, (start, unknowns + 1 - start - len(values))),
-                            )
-                        )
-
-        add(0, self._lifted.offset.map(lambda value: [[value]]), unknowns)
-        add(0, target.map(lambda load: [-load / 2]), 0)
-        add(0, source.map(lambda load: [-load / 2]), size)
-        if count:
-            add(1, blocks.state_outputs.map(lambda rows: rows[:, self.system.layout.free] @ self._vectors), 0)
-            add(1, self._lifted.output_offsets.map(lambda values: values[:, None]), unknowns)
-            if self.condensed:
-                add(1, blocks.control_outputs.map(lambda rows: rows.toarray()), 2 * size)
-            else:
-                controls = self.responses(self._vectors).times(
-                    AffineSum.of([(1 / self._beta, 1.0)]), np.multiply
-                )
-                add(1, blocks.control_outputs.times(controls, _product), size)
-            add(1 + count, blocks.measures.map(lambda values: values[:, None]), unknowns)
-        sums, weights, rows = zip(*lines, strict=True)
-        matrix = np.array(rows)
-        selection = (np.arange(1 + 2 * count)[:, None] == sums).astype(float)
-        return Functionals(self._table.rows(weights), matrix[:, :-1].copy(), matrix[:, -1].copy(), selection)
-
-    def _coordinates(self) -> dict[str, Products]:
-        size = self._vectors.shape[1]
-        state, adjoint = np.arange(size), size + np.arange(size)
-
-        def products(*pairs: tuple[Expression, Array]) -> Products:
-            rows = [np.full(len(unknowns), self._table.row(weight)) for weight, unknowns in pairs]
-            return Products(np.concatenate(rows), np.concatenate([unknowns for _, unknowns in pairs]))
-
-        def constants(terms: AffineSum) -> list[tuple[Expression, Array]]:
-            return [(weight, np.array([-1])) for weight in terms.weights]
-
-        if self.condensed:
-            control = products((ONE, 2 * size + np.arange(self._coercivity.control_mass.shape[0])))
-        else:
-            control = products(
-                *((w / self._beta, adjoint) for w in self.responses(self._vectors[:, :0]).weights)
-            )
-        found = {
-            "state": products((ONE, state), *constants(self.lifting)),
-            "adjoint": products((self._weight, adjoint)),
-            "control": control,
-        }
-        return (
-            found
-            if self.system.points is None
-            else found | {"points": products(*constants(self.system.points))}
-        )
-
-    def _control_dual_norms(self, rows: Array) -> Array:
+    def _control_dual_norms(self, rows: Sparse) -> Array:
         solve = self._coercivity.solve_control_mass
-        return np.array([np.sqrt(abs(line @ solve(line))) if line.any() else 0.0 for line in rows.toarray()])  # type: ignore[attr-defined]
+        return np.array([np.sqrt(abs(line @ solve(line))) if line.any() else 0.0 for line in rows.toarray()])
 
     def _lifting_norm(self, lifting: Array) -> float:
         """Its energy norm, plus its L2 norm in the same units, since a constant may have no energy."""
@@ -346,10 +283,6 @@ class Projection:
             lifting @ (self.system.layout.norm @ lifting),
         )
         return float(np.sqrt(abs(energy)) + np.sqrt(square) / self._stability.state_norm)
-
-
-def _product(matrix: Array, vectors: Array) -> Array:
-    return matrix @ vectors
 
 
 def _scalar(terms: AffineSum) -> Expression:

@@ -95,12 +95,11 @@ class Smoother:
             self._sides = [None, None]
         if size == self._size or not any(self._sides):
             return
-        images = {(): representatives[:, self._size :]}
+        images: dict[tuple[int, ...], Array] = {(): representatives[:, self._size :]}
         for monomial in self._monomials[1:]:
             lower = {q: monomial[: monomial.index(q)] + monomial[monomial.index(q) + 1 :] for q in monomial}
-            images[monomial] = self._energy.solve(
-                sum(self._directions[q] @ images[m] for q, m in lower.items())
-            )
+            pushed = [self._directions[q] @ images[m] for q, m in lower.items()]
+            images[monomial] = self._energy.solve(sum(pushed[1:], pushed[0]))
         for side in filter(None, self._sides):
             side.extend(np.stack([image.T for image in images.values()], axis=1))
         self._size = size
@@ -108,7 +107,7 @@ class Smoother:
     def smoothing(self, table: WeightTable, residuals: list[tuple[Products, Array]]) -> Smoothing | None:
         """From the terms and coordinates of the adjoint's residual and of the state's."""
         accuracy = 0.1 * 0.15**self._degree if self._directions else 1e-4
-        norms = [side and side.norm(*r, accuracy) for side, r in zip(self._sides, residuals, strict=True)]
+        norms = [s.norm(*r, accuracy) if s else None for s, r in zip(self._sides, residuals, strict=True)]
         if not any(norms):
             return None
         powers = [[monomial.count(q) for q in range(len(self._directions))] for monomial in self._monomials]
