@@ -67,7 +67,7 @@ class Orthonormal:
         return coordinates[:, : self.size].T, dropped
 
     def _project(self, rows: Array, span: slice) -> Array:
-        total = np.zeros((len(rows), len(self._vectors[span])))
+        total = np.zeros((*rows.shape[:-1], len(self._vectors[span])))
         for _ in range(2):
             shares = rows @ self._images[span].T
             rows -= shares @ self._vectors[span]
