@@ -16,11 +16,15 @@ def minimise_within(hessian: Array, gradient: Array, low: Array, high: Array, fa
     number, only the first of them changes: Murty's rule, which cannot cycle.
     """
     if gradient.ndim == 1:
-        return minimise_within(*(a[..., None] for a in (hessian, gradient, low, high)), False)[:, 0]
+        return minimise_within(hessian[..., None], gradient[:, None], low[:, None], high[:, None], False)[
+            :, 0
+        ]
     size, samples = gradient.shape
-    result, index = np.full((size, samples), np.nan), np.arange(samples)
-    sides = np.zeros((size, samples), np.int8)
-    fewest, tries = np.full(samples, size + 1), np.zeros(samples, int)
+    result = np.full((size, samples), np.nan)
+    index: Array = np.arange(samples)
+    sides: Array = np.zeros((size, samples), np.int8)
+    fewest: Array = np.full(samples, size + 1)
+    tries: Array = np.zeros(samples, int)
     for _ in range(100 + 100 * size):
         control = _on_face(hessian, gradient, sides, np.where(sides < 0, low, high), fast)
         descent = gradient - np.einsum("ijs,js->is", hessian, control)

@@ -80,7 +80,7 @@ def norm(values: Array) -> Array:
 
 def anywhere(flags: Array) -> Array:
     """For each sample."""
-    return flags.any(axis=(1, 2), keepdims=True)
+    return np.asarray(flags.any(axis=(1, 2), keepdims=True))
 
 
 def choose(taken: Array, new: Point, old: Point) -> Point:

@@ -57,4 +57,6 @@ class Amplitudes:
         control = np.where(box.low <= box.high, point.control, np.nan)
         held = box.held(control, beta * control - plant.pull(point.adjoint))
         found = Trajectory(point.state, point.adjoint, control)
-        return replace(model.assess(grid, dynamics, found, target, source, fast, held), iterations=steps.ravel())
+        return replace(
+            model.assess(grid, dynamics, found, target, source, fast, held), iterations=steps.ravel()
+        )

@@ -71,7 +71,9 @@ class Certificate:
     safety: float | None
     """Where no bound is proven: the measured factor from the indicator to the estimate."""
 
-    def assess(self, table: Weights, grid: Grid, solved: Solved, fast: bool) -> tuple[dict[str, Array], Array]:
+    def assess(
+        self, table: Weights, grid: Grid, solved: Solved, fast: bool
+    ) -> tuple[dict[str, Array], Array]:
         """The columns, and whether the control vanishes."""
         point, dynamics, weights, own = solved.point, solved.plant.dynamics, grid.weights, self.quantities
         beta, running = dynamics.regularization.ravel(), dynamics.running.ravel()
@@ -111,18 +113,29 @@ class Certificate:
             missed = by_state * (errors.state + self.noise * whole_state) + grid.last(extra.output)
             missed += by_control * (errors.control + self.noise * control) / np.minimum(shrinkage, 1.0)
             measures = own.measures.at(last)
-            integrals = _apply(own.state_outputs, last, solved.state) + _apply(own.control_outputs, last, point.control)
+            integrals = _apply(own.state_outputs, last, solved.state) + _apply(
+                own.control_outputs, last, point.control
+            )
             values.extend(integrals / measures)
-            bounds.extend((missed + abs(integrals / measures) * (grid.last(extra.measure) + 1e-14 * measures)) / measures)
+            bounds.extend(
+                (missed + abs(integrals / measures) * (grid.last(extra.measure) + 1e-14 * measures))
+                / measures
+            )
 
-        certified = constants.proven & (bounds[1] < np.inf) & (self.perturbation is None and self.safety is None)
+        certified = (
+            constants.proven & (bounds[1] < np.inf) & (self.perturbation is None and self.safety is None)
+        )
         force = (control + errors.control) * grid.unflat(input_norm).max(axis=1)
         vanishes = force <= 1e-7 * constants.coercivity * whole_state
         return bound_columns(values, bounds, self.outputs, certified), vanishes
 
-    def _constants(self, table: Weights, grid: Grid, solved: Solved, input_norm: Array, loss: Batched) -> Constants:
+    def _constants(
+        self, table: Weights, grid: Grid, solved: Solved, input_norm: Array, loss: Batched
+    ) -> Constants:
         dynamics = solved.plant.dynamics
-        beta, loss = (np.repeat(a, grid.steps) for a in (dynamics.regularization, grid.unflat(loss).max(axis=1)))
+        beta, loss = (
+            np.repeat(a, grid.steps) for a in (dynamics.regularization, grid.unflat(loss).max(axis=1))
+        )
         own = self.stability.at(table, grid.weights, input_norm, beta, loss)
         running, final = dynamics.running.ravel(), dynamics.final.ravel() * self.step
         return space_time_constants(own, grid, running, final, self.step, self.retention, self.observes_cells)
@@ -133,7 +146,11 @@ class Certificate:
         mesh, weights, (plant, box, point) = self.mesh, grid.weights, solved[:3]
         state = self.modes @ grid.flat(solved.state)
         adjoint = self.modes[:, : point.adjoint.shape[2]] @ grid.flat(point.adjoint)
-        observed = state if plant.stationary else state * plant.dynamics.observed(np.ones((grid.samples, grid.steps, 1))).ravel()
+        observed = (
+            state
+            if plant.stationary
+            else state * plant.dynamics.observed(np.ones((grid.samples, grid.steps, 1))).ravel()
+        )
         first = mesh.adjoint_residual(weights, observed, adjoint, grid.steps)
         if solved.forces is not None:
             first -= grid.flat(solved.forces)[mesh.free]
@@ -147,7 +164,9 @@ class Certificate:
             return self._indicators(grid, solved, constants, extra, (first, second, third))
         first = grid.norm(mesh.energy.dual_norms(first, fast) + extra.adjoint_residual)
         second = grid.norm(mesh.energy.dual_norms(second, fast) + extra.state_residual)
-        return Residuals(first, second, third, constants.control_gain * first, constants.observation_gain * second)
+        return Residuals(
+            first, second, third, constants.control_gain * first, constants.observation_gain * second
+        )
 
     def _indicators(
         self, grid: Grid, solved: Solved, constants: Constants, extra: Effects, residuals: tuple[Array, ...]
@@ -169,7 +188,8 @@ class Certificate:
             second,
             residuals[2],
             on_control / constants.coercivity + constants.control_gain * grid.norm(extra.adjoint_residual),
-            on_observation / constants.coercivity + constants.observation_gain * grid.norm(extra.state_residual),
+            on_observation / constants.coercivity
+            + constants.observation_gain * grid.norm(extra.state_residual),
         )
 
     def _cost(self, grid: Grid, solved: Solved, effort: Array) -> tuple[Array, Array]:
@@ -183,7 +203,7 @@ class Certificate:
             -dot(point.adjoint, defect).ravel(),
             effort,
         ]
-        return np.maximum(sum(terms), 0.0), sum(map(abs, terms))
+        return np.maximum(np.sum(terms, axis=0), 0.0), np.abs(terms).sum(axis=0)
 
     def _cost_error(self, cost: Array, residuals: Residuals, errors: Errors, constants: Constants) -> Array:
         if self.safety is not None:

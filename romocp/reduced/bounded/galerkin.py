@@ -98,7 +98,9 @@ class Galerkin:
 
     def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
         numbers = len(self.certificate.modes) + self.size**2 // 4
-        most = max(chunk_length(len(self.times), numbers), min(8, chunk_length(len(self.times), numbers // 10)))
+        most = max(
+            chunk_length(len(self.times), numbers), min(8, chunk_length(len(self.times), numbers // 10))
+        )
         batch = in_chunks(partial(self._evaluate, fast=fast), parameters, samples, most)
         violation = batch.columns.pop("#violation", None)
         return batch if violation is None else replace(batch, violation=lambda: violation)
@@ -113,7 +115,9 @@ class Galerkin:
         if self.state_bounds:
             lifted = product(lifting, self.certificate.modes[:, self.size :].T)
             low, high = (side - lifted for side in self.state_bounds.range.at(parameters))
-            penalty = Penalty(low, high, self.state_bounds.stiffness / unit[:, None, None], self.state_bounds.stages)
+            penalty = Penalty(
+                low, high, self.state_bounds.stiffness / unit[:, None, None], self.state_bounds.stages
+            )
         start = self.anchors.start(nearest, box, self.size)
         point, steps, *_ = minimise(newton, penalty, start, self.accuracy, warm=True)
         crossed = ~(box.low <= box.high).all(axis=(1, 2), keepdims=True)
@@ -126,7 +130,11 @@ class Galerkin:
         found, vanishes = self.certificate.assess(self.weights, grid, solved, fast)
 
         def coordinates() -> dict[str, Array]:
-            fields = {"state": state, "adjoint": unit[:, None, None] * point.adjoint, "control": point.control}
+            fields = {
+                "state": state,
+                "adjoint": unit[:, None, None] * point.adjoint,
+                "control": point.control,
+            }
             kept = 0 if plant.stationary else slice(None)
             moved = {} if self.points is None else {"points": grid.last(grid.weights[self.points])}
             return {name: values.transpose(1, 2, 0)[kept] for name, values in fields.items()} | moved
@@ -144,9 +152,14 @@ class Galerkin:
             source -= times(inertia[..., size:], rise(lifting))
         squares = (np.ascontiguousarray(block[..., :size]) for block in (inertia, operator, observation))
         dynamics = Dynamics(*squares, unused, unused, beta, running, final / self.times[0])  # type: ignore[call-arg]
-        target = grid.vectors(blocks.target)[..., :size] - times(observation[..., size:], dynamics.observed(lifting))
+        target = grid.vectors(blocks.target)[..., :size] - times(
+            observation[..., size:], dynamics.observed(lifting)
+        )
         plant = ReducedPlant(dynamics, target, source, weighted_blocks(grid, blocks.input), self._mass(grid))
-        plant.stationary, plant.floats = blocks.inertia is None, self.certificate.stability.matching is not None
+        plant.stationary, plant.floats = (
+            blocks.inertia is None,
+            self.certificate.stability.matching is not None,
+        )
         if blocks.responses is not None and plant.stationary:
             plant.responses = Gram(blocks.responses, self._known.weights[nearest], self._known.sums[nearest])
         elif blocks.responses is not None:

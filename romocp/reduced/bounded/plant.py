@@ -111,11 +111,13 @@ class ReducedPlant:
         if not self.stationary:
             whole = replace(dynamics, coupling=coupling, curvature=curvature, input=dynamics.input[..., :0])
             return whole.solve(target, source)[0][:2]
-        state, adjoint, wanted = np.zeros_like(source), np.zeros_like(source), face.wanted.ravel()
-        wanted = slice(None) if wanted.all() else wanted
+        state, adjoint = np.zeros_like(source), np.zeros_like(source)
+        wanted = slice(None) if face.wanted.all() else face.wanted.ravel()
         blocks = dynamics.operator[wanted], coupling[wanted]
         if curvature is None and not self.floats:
-            found = _eliminated(*blocks, *(a[wanted] for a in (self._inverse, self._reaction, target, source)))
+            found = _eliminated(
+                *blocks, *(a[wanted] for a in (self._inverse, self._reaction, target, source))
+            )
         else:
             observation = dynamics.observation + (0.0 if curvature is None else curvature)
             found = _saddle(*blocks, observation[wanted], target[wanted], source[wanted])
@@ -187,7 +189,9 @@ def _saddle(
     seen, driven = (abs(block).max(axis=(2, 3), keepdims=True) for block in (observation, coupling))
     unit = np.sqrt(np.where((seen > 0) & (driven > 0), seen / driven, 1.0))
     matrix = np.block([[observation / unit, operator.mT], [operator, -unit * coupling]])
-    state, adjoint = np.split(_solve(matrix, np.concatenate([target / unit[:, 0], source], axis=2)), 2, axis=2)
+    state, adjoint = np.split(
+        _solve(matrix, np.concatenate([target / unit[:, 0], source], axis=2)), 2, axis=2
+    )
     return state, adjoint * unit[:, 0]
 
 

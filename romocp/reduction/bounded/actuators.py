@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from romocp.affine.control import AffineControl
 from romocp.affine.sums import AffineSum
-from romocp.affine.transient import AffineEvolution
 from romocp.arrays import Array
 from romocp.description.description import Description
 from romocp.description.parameters import Values
-from romocp.expressions.tree import ONE
+from romocp.expressions.tree import ONE, Expression
 from romocp.reduced.actuators import ActuatorSystem
 from romocp.reduced.bounded.amplitudes import Amplitudes
 from romocp.reduction.bounded.source import Bounded, unmatched
@@ -32,7 +30,11 @@ class _Source:
 
     def affine(self, accuracy: float) -> Any:
         problem, affine = self.problem, self.problem.plain.affine(accuracy)
-        return unmatched(affine, problem.clocked) if problem.in_time else replace(affine, control_bounds=_bounds(problem))
+        return (
+            unmatched(affine, problem.clocked)
+            if problem.in_time
+            else replace(affine, control_bounds=_bounds(problem))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,9 @@ class AmplitudesReductor:
 
     def __init__(self, problem: Bounded) -> None:
         self._bounds = problem.control_bounds
-        self._plain = TransientReductor(_Source(problem), problem.clocked, problem.table, problem.settings, problem.task)
+        self._plain = TransientReductor(
+            _Source(problem), problem.clocked, problem.table, problem.settings, problem.task
+        )
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._plain, name)
@@ -68,7 +72,7 @@ class AmplitudesReductor:
 
 def _bounds(problem: Bounded) -> AffineSum:
     """With blocks 2 x actuators."""
-    count, terms = len(problem.positions), {}
+    count, terms = len(problem.positions), dict[Expression, Array]()
     for side, expressions in enumerate((problem.control_bounds.low, problem.control_bounds.high)):
         if not expressions:
             terms.setdefault(ONE, np.zeros((2, count)))[side] = np.inf if side else -np.inf

@@ -50,10 +50,15 @@ class GalerkinReductor:
         evolution = self._projection.evolution
         free = evolution.step.layout.free
         lifting = np.array([self._projection.lifting.at({**values, "t": t})[free] for t in evolution.times])
-        state, trajectories = snapshot["state"] - lifting, [snapshot["adjoint"], *snapshot.get("responses", ())]
+        state, trajectories = (
+            snapshot["state"] - lifting,
+            [snapshot["adjoint"], *snapshot.get("responses", ())],
+        )
         if abs(state).max() > 1e-12 * abs(lifting).max():
             trajectories.append(state)
-        self._basis.add(missing_modes(map(np.atleast_2d, trajectories), self._basis.vectors, self._metric, 1e-12), room)
+        self._basis.add(
+            missing_modes(map(np.atleast_2d, trajectories), self._basis.vectors, self._metric, 1e-12), room
+        )
         (low, high), control = self._problem.control_bounds.at(values), np.atleast_2d(snapshot["control"])
         sides = np.where(control <= low[0], -1, control >= high[0]).astype(np.int8)
         self._anchors[tuple(values[name] for name in self._problem.space.names)] = sides
@@ -64,7 +69,9 @@ class GalerkinReductor:
         exact = replace(reduced, certificate=replace(reduced.certificate, perturbation=None))
         if not self._tightening.tighten(evolution.step.remainders, reduced, exact, values):
             return False
-        self._projection = GalerkinProjection(self._problem, self._evolutions()(evolution.shift), self._coercivity)
+        self._projection = GalerkinProjection(
+            self._problem, self._evolutions()(evolution.shift), self._coercivity
+        )
         self._reduced = None
         return True
 
@@ -87,7 +94,10 @@ class GalerkinReductor:
 
     @property
     def _has_few_actuators(self) -> bool:
-        return self._projection.evolution.step.layout.controls == "actuators" and len(self._problem.positions) <= 32
+        return (
+            self._projection.evolution.step.layout.controls == "actuators"
+            and len(self._problem.positions) <= 32
+        )
 
     def _evolutions(self) -> Callable[[float], AffineEvolution]:
         """A stationary problem is one step of length 1."""
@@ -96,7 +106,9 @@ class GalerkinReductor:
         if problem.in_time:
             return unmatched(affine, problem.clocked)
         step, blocks = replace(affine, layout=replace(affine.layout, overlap=None)), affine.blocks
-        one = AffineEvolution(step, np.ones(1), blocks.observation, blocks.target, blocks.offset, ONE, ZERO, 0.0, False)
+        one = AffineEvolution(
+            step, np.ones(1), blocks.observation, blocks.target, blocks.offset, ONE, ZERO, 0.0, False
+        )
         return lambda _: one
 
     def _known(self) -> Anchors:
@@ -112,7 +124,11 @@ class GalerkinReductor:
         )
 
     def _basis_of(self, reduced: Galerkin) -> WholeControl:
-        problem, modes, points = self._problem, reduced.certificate.modes, self._projection.evolution.step.points
+        problem, modes, points = (
+            self._problem,
+            reduced.certificate.modes,
+            self._projection.evolution.step.points,
+        )
         matrices = {"state": modes, "adjoint": modes[:, : reduced.size]}
         if points is not None:
             matrices["points"] = np.stack(points.blocks, axis=-1)
@@ -135,4 +151,6 @@ class GalerkinReductor:
         space, random = self._problem.space, np.random.default_rng([self._problem.table.seed, 1])
         strata = random.permuted(np.tile(np.arange(_CHECKS), (len(space), 1)), axis=1)
         samples = space.quantiles((strata + random.random(strata.shape)) / _CHECKS)
-        return [(values := row(samples, index), self._problem.probe(values)) for index in range(length(samples))]
+        return [
+            (values := row(samples, index), self._problem.probe(values)) for index in range(length(samples))
+        ]

@@ -1,7 +1,5 @@
 """From an affine system and a basis to the records of a `Galerkin` model."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from romocp.affine.products import AccurateProduct
@@ -29,7 +27,9 @@ class GrowingBlock:
         old = len(self._block)
         if old < columns.shape[1]:
             forward, backward = (product @ columns[:, old:] for product in self._products)
-            self._block = np.hstack([np.vstack([self._block, backward.T @ columns[:, :old]]), columns.T @ forward])
+            self._block = np.hstack(
+                [np.vstack([self._block, backward.T @ columns[:, :old]]), columns.T @ forward]
+            )
         return self._block
 
 
@@ -43,12 +43,19 @@ class GalerkinProjection:
         last = evolution.final_weight * at_step(evolution.times, -1) / self._length
         self._target, self._offset = (
             weighted(running, evolution.running_weight) + weighted(final, last)
-            for running, final in ((blocks.target, evolution.final_target), (blocks.offset, evolution.final_offset))
+            for running, final in (
+                (blocks.target, evolution.final_target),
+                (blocks.offset, evolution.final_offset),
+            )
         )
         inertia = evolution.mass.map(lambda block: block / self._length) if problem.in_time else None
         self._growing = {
             name: terms.map(GrowingBlock)
-            for name, terms in (("operator", blocks.operator), ("observation", blocks.observation), ("inertia", inertia))
+            for name, terms in (
+                ("operator", blocks.operator),
+                ("observation", blocks.observation),
+                ("inertia", inertia),
+            )
             if terms is not None
         }
         self._norms = GrowingBlock(system.layout.norm), GrowingBlock(energy.whole)
@@ -57,7 +64,9 @@ class GalerkinProjection:
             EnergyNorm(energy.matrix),
             self._sparse(blocks.operator),
             None if inertia is None else self._sparse(inertia),
-            *map(self._sparse, (blocks.observation, blocks.input, blocks.control_mass)),
+            self._sparse(blocks.observation),
+            self._sparse(blocks.input),
+            self._sparse(blocks.control_mass),
             table.terms(self._target),
             table.terms(blocks.source),
         )
@@ -67,7 +76,9 @@ class GalerkinProjection:
             table.rows(remainder.error.weights)
 
         def control_norms(rows: Sparse) -> Array:
-            return np.array([np.sqrt(abs(row @ coercivity.solve_control_mass(row))) for row in rows.toarray()])
+            return np.array(
+                [np.sqrt(abs(row @ coercivity.solve_control_mass(row))) for row in rows.toarray()]
+            )
 
         self._output_norms = (
             table.terms(blocks.state_outputs.map(energy.dual_norms)),
@@ -89,8 +100,14 @@ class GalerkinProjection:
 
         observation = terms(projected("observation", slice(None)))
         target = terms(self._target.map(modes.T.__matmul__))
+        norm, energy = (block.at(columns)[order][:, order] for block in self._norms)
         unit = _scalar(blocks.weight)
-        scalars = _scalar(blocks.regularization) / unit, evolution.running_weight, evolution.final_weight, unit
+        scalars = (
+            _scalar(blocks.regularization) / unit,
+            evolution.running_weight,
+            evolution.final_weight,
+            unit,
+        )
         points = evolution.step.points
         model = {
             "scalars": self._table.rows(scalars),
@@ -114,7 +131,8 @@ class GalerkinProjection:
                     observation,
                     target,
                     terms(self._offset),
-                    *(block.at(columns)[order][:, order] for block in self._norms),
+                    norm,
+                    energy,
                     terms(blocks.state_outputs.map(lambda rows: rows @ modes)),
                     terms(blocks.control_outputs.map(lambda rows: rows.toarray())),
                     terms(blocks.measures),

@@ -4,8 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from romocp.affine.control import AffineControl
-from romocp.affine.sums import AffineSum
 from romocp.affine.transient import AffineEvolution
 from romocp.arrays import Array, Indices
 from romocp.constrained.ranges import Range
@@ -38,7 +36,9 @@ class Bounded:
     """Solves the truth, and returns what measures a reduced solution's fields against it."""
 
 
-def unmatched(shifted: Callable[[float], AffineEvolution], space: ParameterSpace) -> Callable[[float], AffineEvolution]:
+def unmatched(
+    shifted: Callable[[float], AffineEvolution], space: ParameterSpace
+) -> Callable[[float], AffineEvolution]:
     """The systems in time without a matching term, which the bound cannot use where controls are held.
 
     An insulated body would get one for its mean, so it always gets a shift: that of one over the horizon.
