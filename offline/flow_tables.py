@@ -54,7 +54,8 @@ def oseen(scheme: str, cells: int, regularization: float) -> tuple[int, int]:
     """The thesis's iteration at Re = 50, without Newton: its steps, and the mean of GMRES's in each."""
     problem: Any = romocp.Problem.from_dict(cavity(cells, regularization, "navier-stokes", 0.04))
     equations, solve = Equations(problem._full_order.system({})), Gmres(scheme, 1000)
-    x, counts = Gmres("presb", 1000)(equations.stokes, equations.loads, 1e-8).solution, []
+    x = Gmres("presb", 1000)(equations.stokes, equations.loads, 1e-8).solution
+    counts: list[int] = []
     while len(counts) < 30:
         system = equations.linearised(x, 1.0, newton=False)
         found = solve(system, equations.residual(x, 1.0) + system.apply(x), 1e-6)

@@ -1,4 +1,4 @@
-"""The reduced model of Stokes control: a stationary one on velocities without divergence, and the pressures."""
+"""The reduced model of Stokes control: a stationary one on divergence-free velocities, and pressures."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ from romocp.arrays import Array, Indices, Sparse
 from romocp.description.checking import one_of, refuse
 from romocp.description.parameters import Values, describe
 from romocp.errors import InputError, notify
-from romocp.expressions.tree import ONE
+from romocp.expressions.tree import ONE, Expression
 from romocp.fem.domain import Domain
 from romocp.fem.flow.elements import TaylorHood
 from romocp.fem.forms import VALUE, Form, mass
@@ -35,7 +35,8 @@ class Conditions:
 
 
 def boundary_conditions(domain: Domain, elements: TaylorHood) -> Conditions:
-    axes, fixed, tractions = range(domain.mesh.dimension), [], []
+    axes, tractions = range(domain.mesh.dimension), []
+    fixed: list[tuple[str, list[Expression]]] = []
     decider, owners = np.full((2, elements.nodes), -1)
     for key, table in domain.description.tables.conditions.items():
         refuse(table, ["robin"], f"[conditions] {key}", "a flow takes dirichlet or neumann, each a vector.")
@@ -72,7 +73,8 @@ def constraint_of(domain: Domain, elements: TaylorHood, conditions: Conditions) 
             "Add one, such as bottom = { dirichlet = [0, 0] }."
         )
     slopes = [Form("[mesh]", cells, ONE, cells.nodal, shapes, ((VALUE, i),)).integrate(-1.0) for i in axes]
-    pressures = _pressures(domain, sum(abs(slope)[:, conditions.free].sum(axis=1) for slope in slopes))
+    contact = np.sum([abs(slope)[:, conditions.free].sum(axis=1) for slope in slopes], axis=0)
+    pressures = _pressures(domain, contact)
     kept = pressures.T.tocsr()
     parts, is_open = parts[kept.indices[kept.indptr[:-1]]], np.unique(parts[conditions.outflow.elements])
     enclosed = np.flatnonzero(~np.isin(parts, is_open))
@@ -105,7 +107,7 @@ def check_leak(constraint: Constraint, dirichlet: Array, surface: Array, values:
     if not len(inflows) or (worst := inflows[abs(inflows).argmax()]) ** 2 <= (_SLIGHT_LEAK * scale) ** 2:
         return
     where = f" for {describe(values)}" if values else ""
-    fault = f"[conditions]: the flow is enclosed, but its Dirichlet values give a net inflow of {worst:.3g}{where}."
+    fault = f"[conditions]: the flow is enclosed, but it has a net inflow of {worst:.3g}{where}."
     if abs(worst) > _GROSS_LEAK * scale:
         raise InputError(f"{fault} Balance them, or leave a part of the boundary out to make it an outlet.")
     if not quiet:

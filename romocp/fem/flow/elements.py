@@ -141,5 +141,6 @@ def _quadratics(corners: int, positions: Array) -> tuple[Array, Array]:
         return ((2 * points[:, None] - 1) ** np.maximum(exponents, 0)).prod(axis=2)
 
     inverse = np.linalg.inv(monomials(powers / 2, powers))
-    slopes = [2 * (powers @ unit) * monomials(positions, powers - unit) for unit in np.eye(len(powers.T))]
+    units = np.eye(len(powers.T), dtype=int)
+    slopes = [2 * (powers @ unit) * monomials(positions, powers - unit) for unit in units]
     return monomials(positions, powers) @ inverse, np.array(slopes) @ inverse

@@ -43,7 +43,7 @@ class Solenoidal(Energy):
         return self.solve(self.matrix @ velocities)
 
     def without_gradients(self, loads: Array) -> Array:
-        """Less what a pressure balances. The plain dual norm of the rest is the constrained one of the loads."""
+        """Less what a pressure balances. The rest's plain dual norm is the loads' constrained one."""
         return self.matrix @ self.solve(loads)
 
     def largest(self, operator: Any) -> float:

@@ -9,19 +9,17 @@ import numpy as np
 from romocp.affine.control import AffineControl
 from romocp.arrays import Array
 from romocp.description.description import Description
-from romocp.description.parameters import Parameter, Values
-from romocp.expressions.tree import ONE, Expression, apply, name
+from romocp.description.parameters import Values
 from romocp.reduced import stationary, stokes
 from romocp.reduced.momentum import Momentum
 from romocp.reduced.navier_stokes import Reduced
 from romocp.reduced.starts import Starts
-from romocp.reduction.starts import starts_of
-from romocp.reduced.weights import Weights
 from romocp.reduction.expansions import WeightTable
 from romocp.reduction.flow.stokes import FlowSource, StokesReductor
 from romocp.reduction.flow.tensors import Derivatives, Trilinear
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.sketch import Sketch
+from romocp.reduction.starts import starts_of
 from romocp.truth.solvers import Settings
 
 _PROBES = 48

@@ -55,7 +55,7 @@ class Equations:
 
     @cached_property
     def scale(self) -> Array:
-        """Residuals times this are free of units: it gives the blocks and the Schur complement a diagonal of 1."""
+        """It frees residuals of units: the blocks and the Schur complement get a diagonal of 1."""
         diagonal = self.system.momentum.operator.diagonal()
         diagonal = diagonal + (self.observation.diagonal() + self.coupling.diagonal()) / 2
         schur = self.constraint.matrix**2 @ (1 / diagonal)
@@ -77,7 +77,7 @@ class Equations:
         return residual
 
     def linearised(self, x: Array, inertia: float, newton: bool) -> "Linearised":
-        """Newton's matrix, or Oseen's, which keeps of the convection only the transport by the present flow."""
+        """Newton's matrix, or Oseen's, whose convection is only the transport by the present flow."""
         convection, free = self.system.convection, self.constraint.free
         if convection is None or not inertia:
             return self.stokes

@@ -22,7 +22,7 @@ _VELOCITY_STEPS = 12
 
 
 class Blocks:
-    """The approximate inverses from which the preconditioners are made. `cycles` is that of each multigrid."""
+    """The approximate inverses that make up the preconditioners. `cycles` is that of each multigrid."""
 
     def __init__(self, system: Linearised, cycles: int) -> None:
         self.equations = equations = system.equations
@@ -73,7 +73,7 @@ class Blocks:
         return self.laplacian if self._matched else self._poisson(matrix)
 
     def schur(self, loads: Array, laplacian: Map, sign: float = 0.0) -> Array:
-        """(B H^-1 B')^-1, with the wind times `sign`. Without wind it is Cahouet and Chabard's, and symmetric."""
+        """(B H^-1 B')^-1, with the wind times `sign`. For 0 it is Cahouet and Chabard's, and symmetric."""
         potential = laplacian(loads)
         return potential + self._commuted(loads, potential, sign)
 
@@ -155,7 +155,7 @@ def triangular(blocks: Blocks, first: Array, second: Array, third: Array, fourth
 def matching_diagonal(
     blocks: Blocks, first: Array, second: Array, third: Array, fourth: Array
 ) -> list[Array]:
-    """M and its matching Schur complement for the velocities, and the commutators of both for the pressures."""
+    """M and its matching Schur complement for the velocities, and their commutators for the pressures."""
     return [
         blocks.mass(first),
         blocks.matching(second),
