@@ -15,12 +15,18 @@ if __name__ == "__main__":
             "mesh": cube(cells, dimension=3),
             "equation": {"diffusion": "where(x < 0.5, west, east)"},
             "conditions": {"boundary": {"dirichlet": 0}},
-            "objective": {"target": "(1 + x) * sin(pi * x) * sin(pi * y) * sin(pi * z)", "regularization": 1e-4},
+            "objective": {
+                "target": "(1 + x) * sin(pi * x) * sin(pi * y) * sin(pi * z)",
+                "regularization": 1e-4,
+            },
         }
     )
     started = time.process_time()
     model = romocp.build(problem, jobs=1)
-    seconds, memory = time.process_time() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    seconds, memory = (
+        time.process_time() - started,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+    )
     print(f"{cells}^3 cells: {model.size} basis vectors in {seconds:.0f} s of one core, {memory:.1f} GB")
     sample = {"west": 0.3, "east": 1.7}
     truth, reduced = problem.solve(sample), model.solve(sample)

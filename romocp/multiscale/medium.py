@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -48,11 +49,10 @@ class Medium:
             shapes, numbers=np.arange(cells.size, dtype=np.int32).reshape(cells.shape), size=cells.size
         )
         trial = replace(shapes, numbers=np.broadcast_to(test.numbers[0], cells.shape), size=corners)
-        stacked = sum(
-            self._integral(replace(form, test=test, trial=trial), values).toarray()
-            for form in self._diffusion
-        )
-        matrices = stacked.reshape(count, corners, corners) / 2
+        matrices = np.zeros((count, corners, corners))
+        for form in self._diffusion:
+            stacked = self._integral(replace(form, test=test, trial=trial), values)
+            matrices += stacked.toarray().reshape(matrices.shape) / 2
         matrices += matrices.transpose(0, 2, 1).copy()
         valence = np.bincount(cells.ravel(), minlength=nodes).astype(np.int32)
         for form in self._absorption:
@@ -100,7 +100,7 @@ class Medium:
             return sparse.csr_array((len(self.fixed), 0))
         varies = any(form.coefficient.names.intersection(self.domain.space.names) for form in forms)
         samples = self._candidates if varies else [self.domain.median]
-        data = np.column_stack([sum(self._integral(f, values) for f in forms)[nodes] for values in samples])
+        data = np.column_stack([sum(self._integral(f, values)[nodes] for f in forms) for values in samples])
         shapes, sizes, _ = np.linalg.svd(data, full_matrices=False)
         shapes = shapes[:, sizes > 1e-6 * sizes[0]][:, :_MOST_BOUNDARY_SHAPES]
         spread = sparse.eye_array(len(self.fixed), format="csc")[:, nodes]
@@ -150,7 +150,9 @@ class Medium:
         return [row(batch, index) for index in range(length(batch))]
 
     def _trace(self, values: Values) -> Array:
-        return sum(self.domain.evaluate(entry, self.domain.cells, values) for entry in self._diagonal)
+        entries = (self.domain.evaluate(entry, self.domain.cells, values) for entry in self._diagonal)
+        return np.asarray(sum(entries))
 
-    def _integral(self, form: Form, values: Values) -> Array | Sparse:
+    def _integral(self, form: Form, values: Values) -> Any:
+        """A vector or a sparse matrix, as the form has it."""
         return form.integrate(self.domain.evaluate(form.coefficient, form.support, values))

@@ -13,6 +13,9 @@ from romocp.multiscale.patches import Block, Patch, distinct
 LocalProblem = Callable[..., Sequence[Block]]
 """Takes its patch, and by name the patch's rows of each nodal array."""
 
+Bundle = list[tuple[Indices, LocalProblem]]
+"""Local problems with their cells."""
+
 Nodal = Mapping[str, Any]
 """Arrays and matrices with a row for each node."""
 
@@ -63,15 +66,15 @@ class Stage:
         Patches that follow each other overlap, so they share a task, which receives their union and no more.
         """
 
-        def task(bundle: list[tuple[Indices, LocalProblem]]) -> Callable[[], list[Block]]:
+        def task(bundle: Bundle) -> Callable[[], list[Block]]:
             union = distinct(np.concatenate([cells for cells, _ in bundle]))
-            within = [(np.searchsorted(union, cells).astype(np.int32), problem) for cells, problem in bundle]
+            within: Bundle = [(np.searchsorted(union, own).astype(np.int32), solve) for own, solve in bundle]
             return partial(_solved, *_cut(medium, nodal, union), within)
 
         return self.blocks(map(task, _bundles(work)))
 
 
-def _bundles(work: Iterable[tuple[Indices, LocalProblem]]) -> Iterator[list[tuple[Indices, LocalProblem]]]:
+def _bundles(work: Iterable[tuple[Indices, LocalProblem]]) -> Iterator[Bundle]:
     bundle, load = [], 0
     for cells, problem in work:
         bundle.append((cells, problem))
@@ -89,7 +92,7 @@ def _cut(patch: Patch, nodal: Nodal, cells: Indices) -> tuple[Patch, Nodal]:
     return part, {name: rows[at] for name, rows in nodal.items()}
 
 
-def _solved(union: Patch, nodal: Nodal, bundle: list[tuple[Indices, LocalProblem]]) -> list[Block]:
+def _solved(union: Patch, nodal: Nodal, bundle: Bundle) -> list[Block]:
     blocks: list[Block] = []
     for cells, problem in bundle:
         patch, own = _cut(union, nodal, cells)

@@ -27,7 +27,12 @@ class _Backend(DaskDistributedBackend):
         future: Future[Any] = super().submit(func, callback) if self.client.status == "running" else Future()
         if self.client.status != "running" and not future.done():
             future.set_exception(OSError("the scheduler or all its workers are gone"))
-        future.add_done_callback(lambda done: (fault := done.exception()) and callback(_lost(fault)))
+
+        def report(done: Future[Any]) -> None:
+            if (fault := done.exception()) is not None:
+                callback(_lost(fault))
+
+        future.add_done_callback(report)
         return future
 
     def retrieve_result_callback(self, out: Any) -> Any:

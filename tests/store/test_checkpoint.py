@@ -116,6 +116,7 @@ def test_the_same_command_resumes_after_a_kill_and_spares_the_old_model(tmp_path
     with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         while len(list(folder.glob("[!.]*"))) < 4 and process.poll() is None:
             time.sleep(0.002)
+        assert process.poll() is None
         process.kill()
     assert output.read_text() == "the old model"
     result = CliRunner().invoke(main, arguments)
