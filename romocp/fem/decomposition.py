@@ -69,7 +69,8 @@ class Decomposer:
 
     def _step_by_step(self, form: Form, space: dict[str, Array]) -> list[Term] | None:
         """Exact terms for each time step, as for a moving source, if they are not too many."""
-        times, terms = times_of(self.domain.description), []
+        times = times_of(self.domain.description)
+        terms: list[Term] = []
         square = form.trial is not None and form.trial is form.test
         most = (
             _MOST_STEPPED_MATRICES if square else min(limits.AFFINE_TERMS, 5e7 / np.prod(form.support.shape))
@@ -131,8 +132,10 @@ class Decomposer:
         patterns = patterns + patterns.transpose(0, 2, 1)
         at_points = np.array([np.broadcast_to(values, support.shape).ravel() for values in reference])
         whiten = np.linalg.inv(np.linalg.cholesky(np.tensordot(at_points.T, patterns, 1)))
-        entries = tuple(zip(*[*((i, i) for i in range(size)), *_OFF_DIAGONAL[size]], strict=True))
-        units = [(whiten @ pattern @ whiten.transpose(0, 2, 1))[:, *entries].T.copy() for pattern in patterns]
+        rows, columns = np.array([*((i, i) for i in range(size)), *_OFF_DIAGONAL[size]]).T
+        units = [
+            (whiten @ pattern @ whiten.transpose(0, 2, 1))[:, rows, columns].T.copy() for pattern in patterns
+        ]
         ratios = AffineSum.of(
             (weight, unit * np.broadcast_to(values, support.shape).ravel())
             for unit, found in zip(units, separated, strict=True)

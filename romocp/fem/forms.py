@@ -52,7 +52,7 @@ class Form:
         if self.trial is None:
             local = weighted @ self.test.values
             return np.bincount(self.test.numbers.ravel(), local.ravel(), self.test.size)
-        active, mesh = weighted.any(axis=1), self.support.mesh
+        active, mesh = np.asarray(weighted.any(axis=1)), self.support.mesh
         if self._is_nodal_on_grid(self.test) and self._is_nodal_on_grid(self.trial):
             return grid_matrix(mesh, active, lambda chosen: self._local(weighted[chosen], [chosen.start]))
         return self._matrix(self.test, self.trial, weighted, np.flatnonzero(active))

@@ -8,6 +8,7 @@ separates and interpolates like any other form.
 
 from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -54,13 +55,14 @@ def stabilization_forms(domain: Domain, velocity: list[Expression], tensor: Tens
     samples = _samples(domain)
     strength = _strength(domain, squared, samples)
     along = total(a * tensor[i][j] * b for i, a in enumerate(velocity) for j, b in enumerate(velocity))
-    widths, speeds, needed = _widths(domain, velocity, samples), np.zeros(len(cells)), False
+    widths = _widths(domain, velocity, samples)
+    speeds, needed = np.zeros(len(cells)), np.zeros(len(cells), bool)
     for values in samples:
         speed, diffusion = (
             _largest(domain, part, values) for part in (squared**0.5, along / (squared + 1e-300))
         )
         speeds = np.maximum(speeds, speed / domain.evaluate(strength, cells, values))
-        needed = needed | (widths * speed > diffusion)
+        needed |= widths * speed > diffusion
     if not np.any(needed):
         return []
     weight = (
@@ -138,14 +140,14 @@ def _strength(domain: Domain, squared: Expression, samples: list[Values]) -> Exp
 def _widths(domain: Domain, velocity: list[Expression], samples: list[Values]) -> Array:
     """Each cell's length along the flow: 2 |w| over the sum of the |w . grad v| of its shape functions."""
     centres = replace(domain.cells, degree=0)
-    inverse = np.linalg.inv(centres.jacobians()[:, 0])
+    inverse, gradients = np.linalg.inv(centres.jacobians()[:, 0]), cast(Array, centres.nodal.gradients)
     speeds, slopes = np.zeros((2, len(centres)))
     for values in samples:
         flow = np.hstack(
             [np.broadcast_to(domain.evaluate(w, centres, values), centres.shape) for w in velocity]
         )
         speeds += np.linalg.norm(flow, axis=1)
-        slopes += abs((inverse @ flow[:, :, None])[..., 0] @ centres.nodal.gradients[:, 0]).sum(axis=1)
+        slopes += abs((inverse @ flow[:, :, None])[..., 0] @ gradients[:, 0]).sum(axis=1)
     still = domain.cells.sizes ** (1 / domain.mesh.dimension)
     return np.where(slopes > 0, 2 * speeds / (slopes + 1e-300), still)
 

@@ -123,7 +123,7 @@ class Balanced:
         return np.concatenate([target / self.unit, source, np.zeros(self.actuators)])
 
     def pack(self, optimum: Optimum) -> Array:
-        amplitudes = optimum.control / self._amplitude_units if self.actuators else []
+        amplitudes = optimum.control / self._amplitude_units if self.actuators else np.zeros(0)
         return np.concatenate([optimum.state, optimum.adjoint / self.unit, amplitudes])
 
     def unpack(self, vector: Array) -> Optimum:

@@ -20,6 +20,10 @@ Method = Callable[[Array], tuple[float, Correction]]
 
 _ROUNDING = 2e-16
 _BASIS_BYTES = 600e6
+_REDUCTIONS = (
+    0.3,
+    1e-4,
+)  # the least to ask of a pass; the second once a pass succeeds only by its own measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +56,21 @@ class Iteration:
             left = residual - self.balanced.apply(guess, accurate=True)
             if (measured := self.method(left))[0] < first:
                 solution, residual, (size, correct) = guess, left, measured
-        while steps < self.most_steps and size > (
-            goal := self._reference(first, solution) * self._goal(solution)
-        ):
-            found = correct(float(np.clip(goal / size, 1e-13, 0.3)), self.most_steps - steps)
-            steps += found.iterations
-            residual = residual - self.balanced.apply(found.solution, accurate=True)
-            before, (size, correct) = size, self.method(residual)
-            if not size < before:
-                size = before
+        ambition = iter(_REDUCTIONS)
+        least: float | None = next(ambition)
+        while least and steps < self.most_steps:
+            goal = self._reference(first, solution) * self._goal(solution)
+            if not size > goal:
                 break
-            solution = solution + found.solution
-            if size > 0.9 * before:
-                break
+            reduction = float(np.clip(goal / size, 1e-13, least))
+            found = correct(reduction, self.most_steps - steps)
+            steps += max(found.iterations, 1)
+            left = residual - self.balanced.apply(found.solution, accurate=True)
+            before, measured = size, self.method(left)
+            if measured[0] < before:
+                solution, residual, (size, correct) = solution + found.solution, left, measured
+            if not size < 0.9 * before:
+                least = next(ambition, None) if found.residual <= reduction else None
         return solution, steps, max(size / self._reference(first, solution), _ROUNDING)
 
     def _reference(self, first: float, solution: Array) -> float:

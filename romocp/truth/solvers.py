@@ -114,7 +114,9 @@ def _plan(system: OptimalitySystem) -> list[tuple[str, dict[str, Any]]]:
     if width <= _QUICK_WIDTH:
         return [("direct", {})]
     feasible = width <= _FEASIBLE_WIDTH and system.operator.shape[0] <= _FEASIBLE_NODES
-    patience = {"max_iterations": max(int(width / 6), 60) if feasible else 1000}  # about a factorisation's time
+    patience = {
+        "max_iterations": max(int(width / 6), 60) if feasible else 1000
+    }  # about a factorisation's time
     plan = [("multigrid", patience | {"sweeps": 1 if system.matched and system.symmetric else 2})]
     if system.matched and not system.symmetric:
         plan.insert(0, ("presb", patience))

@@ -52,7 +52,7 @@ def _strengths(operator: Sparse, mesh: Mesh, free: Indices) -> Array:
 
 def _grid_levels(grid: tuple[int, ...], strengths: Array) -> Iterator[Sparse]:
     """Halve the axes of strong coupling, so that stretched cells and layered media become isotropic."""
-    axes = [np.arange(count + 1) for count in grid]
+    axes: list[Indices] = [np.arange(count + 1) for count in grid]
     while (open_axes := np.array([len(axis) > 2 for axis in axes])).any():
         halved = open_axes & (strengths >= strengths[open_axes].max() / 3)
         coarser = [_halved(axis) if halve else axis for axis, halve in zip(axes, halved, strict=True)]

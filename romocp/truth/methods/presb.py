@@ -4,17 +4,30 @@ import numpy as np
 
 from romocp.arrays import Array
 from romocp.truth.balanced import Balanced
+from romocp.truth.blocks import Blocks
 from romocp.truth.iteration import Method, PreconditionedGmres
 from romocp.truth.linear.amg import amg
+from romocp.truth.linear.krylov import Map
+from romocp.truth.methods.schur import approximations
+
+_ALIKE = 4  # the largest ratio of two diagonals that counts as the same block
 
 
-def presb(balanced: Balanced, *, cycles: int = 1) -> Method:
-    """GMRES with the inverse of [[S, A'], [A, -(S + A + A')]], from a solve with A + S and its transpose.
+def presb(balanced: Balanced, *, cycles: int | None = None) -> Method:
+    """GMRES with the system whose Schur complement is (A + S) M^-1 (A + S)', where S matches the control."""
+    blocks = balanced.blocks
+    seen, controlled = blocks.observation.diagonal(), blocks.coupling.diagonal()
+    alike = (np.maximum(seen, controlled) <= _ALIKE * np.minimum(seen, controlled)).all()
+    precondition = _square(blocks, cycles or 1) if alike else _factored(balanced, cycles)
+    return PreconditionedGmres(balanced, precondition)
 
-    Where observation and coupling both equal S, the eigenvalues lie between 1/2 and 1. Otherwise S is their
-    mean, and the count grows as the regularization falls.
+
+def _square(blocks: Blocks, cycles: int) -> Map:
+    """The inverse of [[S, A'], [A, -(S + A + A')]], from a solve with A + S and one with its transpose.
+
+    Where observation and coupling both equal S, the eigenvalues lie between 1/2 and 1.
     """
-    blocks, size = balanced.blocks, balanced.size
+    size = blocks.size
     shift = blocks.observation if blocks.matched else (blocks.observation + blocks.coupling) / 2
     forward = amg(blocks.operator + shift, cycles, upwind=not blocks.symmetric)
     backward = forward if blocks.symmetric else forward.transposed
@@ -24,4 +37,19 @@ def presb(balanced: Balanced, *, cycles: int = 1) -> Method:
         adjoint = backward(loads[:size] - shift @ difference)
         return np.concatenate([difference + adjoint, adjoint])
 
-    return PreconditionedGmres(balanced, precondition)
+    return precondition
+
+
+def _factored(balanced: Balanced, cycles: int | None) -> Map:
+    """The same where control and observation differ, so that the solves with M no longer cancel."""
+    operator, size, inverses = (
+        balanced.blocks.operator,
+        balanced.size,
+        approximations(balanced, cycles, "matching"),
+    )
+
+    def precondition(loads: Array) -> Array:
+        adjoint = inverses.schur(operator @ inverses.mass(loads[:size]) - loads[size:])
+        return np.concatenate([inverses.mass(loads[:size] - operator.T @ adjoint), adjoint])
+
+    return precondition
