@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,7 +20,7 @@ from romocp.reduction.interface import Snapshot
 from romocp.reduction.projection import Projection
 from romocp.reduction.tightening import Tightening
 from romocp.truth.positive import operator_solver
-from romocp.truth.solvers import Settings, solve
+from romocp.truth.solvers import Series, Settings
 from romocp.truth.system import OptimalitySystem, Optimum
 
 
@@ -65,7 +65,11 @@ class TruthSnapshots:
     records: dict[str, Any] = field(default_factory=dict)
 
     def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]:
-        return partial(solve, self.source.system(values), self.settings, start)
+        return partial(self._solve, self.source.system(values), start)
+
+    @cached_property
+    def _solve(self) -> Series:
+        return Series(self.settings)
 
 
 class StationaryReductor:
