@@ -92,6 +92,7 @@ class Model:
             lambda: (self._basis.canvas, self._basis.fields(batch.coordinates())),
             bounds,
             bool(columns["certified"]),
+            None if batch.violation is None else float(batch.violation()),
         )
 
     def evaluate(

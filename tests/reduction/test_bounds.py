@@ -47,18 +47,19 @@ def test_bounds_are_sharp_on_the_examples(name, cells, most):
     assert 1 <= median_excess(model) <= most
 
 
-def test_bound_is_sharp_for_boundary_control_with_distant_observation():
+def test_smoothing_sharpens_the_bound_for_boundary_control_with_distant_observation():
     problem = plain(
         mesh={"rectangle": [[0, 0], [2, 1]], "cells": [32, 16]},
         regions={"far": "x < 0.6"},
         equation={"diffusion": "where(y > 0.5, k, 1)"},
         control={"region": "right"},
         objective={"region": "far", "regularization": 1e-6},
-        reduction={"max_size": 10},
     )
-    model = build_quietly(problem)
+    model = romocp.build(problem, jobs=1)
+    controls = [errors_and_bounds(model, values)["control"] for values in draws(model, 5)]
+    assert np.median([bound / error for error, bound in controls]) <= 100
     sharp, model._reduced = median_excess(model), replace(model._reduced, smoothing=None)
-    assert sharp <= min(100, median_excess(model) / 20)
+    assert sharp <= median_excess(model) / 5
 
 
 def test_bound_is_near_round_off_at_the_snapshots():

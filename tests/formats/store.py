@@ -1,0 +1,64 @@
+"""Keep a model file of the current format for each problem in this folder: `python -m tests.formats.store`.
+
+A file that exists is never written again. It stands for those that users hold.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+import romocp
+from romocp.store.model_file import FORMAT_VERSION
+from tests.problems import build_quietly, draws
+
+FOLDER = Path(__file__).parent
+
+
+def rod():
+    """Given as matrices, with no mesh."""
+    n = 12
+    slopes = sparse.diags([-np.ones(n), np.ones(n)], [0, 1], (n, n + 1)).tocsr()
+    left, right = (n * part.T @ part for part in (slopes[: n // 2], slopes[n // 2 :]))
+    mass = sparse.identity(n + 1) / n
+    return romocp.Problem.from_operators(
+        operator=[("k", left), ("1", right)],
+        input=mass,
+        observation=mass,
+        control_mass=mass,
+        regularization=1e-2,
+        target=np.linspace(0, 1, n + 1),
+        dirichlet_nodes=[0],
+        parameters={"k": {"uniform": [0.5, 2]}},
+    )
+
+
+def results(model, samples):
+    """For each sample, the result columns and a checksum of each field that feels the order of its values."""
+    table = model.evaluate({name: [sample[name] for sample in samples] for name in model.parameters})
+    found = {name: np.asarray(table[name], float).tolist() for name in table}
+    for sample in samples:
+        for name, field in model.solve(sample).fields.items():
+            weights = np.arange(1, np.size(field) + 1)
+            found.setdefault(f"field {name}", []).append(float(weights @ np.ravel(field) ** 2))
+    return found
+
+
+def main():
+    problems = {path.stem: lambda path=path: romocp.Problem.from_file(path) for path in FOLDER.glob("*.toml")}
+    for name, problem in sorted((problems | {"operators": rod}).items()):
+        path = FOLDER / str(FORMAT_VERSION) / f"{name}.h5"
+        if not path.exists():
+            model = build_quietly(problem())
+            samples = draws(model, 2)
+            path.parent.mkdir(exist_ok=True)
+            model.save(path)
+            expected = {"samples": samples, "truth": model.problem.solve(samples[0]).cost}
+            expected["results"] = results(model, samples)
+            path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n", "utf-8")
+            print(f"{path.name}: {path.stat().st_size // 1000} kB")
+
+
+if __name__ == "__main__":
+    main()
