@@ -54,8 +54,6 @@ class Projected:
     source: Terms
     input: Terms
     """Controls x basis."""
-    responses: Array | None
-    """Q^-1 B' in the basis. None for actuators."""
     lumped_mass: Terms
     lowest_mass: float
     """See `Mass.lowest`. It is 1 for a diagonal matrix."""
@@ -160,10 +158,8 @@ class Galerkin:
             blocks.inertia is None,
             self.certificate.stability.matching is not None,
         )
-        if blocks.responses is not None and plant.stationary:
-            plant.responses = Gram(blocks.responses, self._known.weights[nearest], self._known.sums[nearest])
-        elif blocks.responses is not None:
-            plant.responses = Gram.empty(blocks.responses, grid.samples, grid.steps)
+        if plant.stationary and (known := self._known) is not None:
+            plant.driven = Gram(known.rows, known.weights[nearest], known.sums[nearest])
         if self.state_bounds:
             plant.nodal = Gram.empty(self._vectors, grid.samples, grid.steps)
         return plant
@@ -178,9 +174,10 @@ class Galerkin:
         return np.ascontiguousarray(self.certificate.modes[:, : self.size])
 
     @cached_property
-    def _known(self) -> Gram:
-        """The couplings of the anchors, where the control's mass does not change."""
-        assert self.blocks.responses is not None
-        lumped, running = self.blocks.lumped_mass, Gram.empty(self.blocks.responses, 1, 1)
-        weights = (self.anchors.sides == 0) * (0.0 if lumped.rows.any() else lumped.blocks[0])
+    def _known(self) -> Gram | None:
+        """The couplings of the anchors, where neither the input nor the control's mass changes."""
+        inputs, lumped = self.blocks.input, self.blocks.lumped_mass
+        if inputs.rows.any() or lumped.rows.any():
+            return None
+        running, weights = Gram.empty(inputs.blocks[0], 1, 1), (self.anchors.sides == 0) / lumped.blocks[0]
         return Gram(running.rows, weights, np.array([running.at(own[None])[0].copy() for own in weights]))

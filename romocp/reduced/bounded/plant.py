@@ -1,17 +1,17 @@
 """A batch of reduced systems whose control keeps all its unknowns, as the active-set methods see it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from romocp.arrays import Array
 from romocp.constrained.box import Mass
 from romocp.constrained.plant import Face
-from romocp.constrained.sweeps import by_sweeps
+from romocp.constrained.sweeps import Solver, by_lumping, by_sweeps
 from romocp.kernel.chain import inverses, times
-from romocp.kernel.lapack import solve_stack
 from romocp.kernel.terms import Terms
+from romocp.reduced.bounded.faces import Factors, solve_once
 from romocp.reduced.transient.grid import Grid
 from romocp.reduced.transient.system import Dynamics, fall, rise
 
@@ -59,10 +59,10 @@ class ReducedPlant:
     inputs: list[tuple[Array | None, Array]]
     """B' as a sum of weights (None for 1) times blocks of controls x basis."""
     mass: Mass
-    responses: Gram | None = None
-    """Its rows are Q^-1 B'. None for actuators, where they are B' itself."""
     nodal: Gram | None = None
     """Its rows are the basis at the nodes, for bounds on the state."""
+    driven: Gram | None = None
+    """Its rows are the one block of `inputs`. It is made when first needed, unless sums are known."""
     stationary: bool = False
     floats: bool = False
     _too_small: float = 0.0
@@ -105,36 +105,56 @@ class ReducedPlant:
             if found := by_sweeps(self, self.mass, sweeps, face, (target, source), _MOST_SWEEPS):
                 return found
             self._too_small = beta.min()
-        coupling, curvature = self._coupling(face.free) / beta[..., None], dynamics.curvature
-        if face.stiffness is not None and self.nodal is not None:
+        weights = face.free / self.mass.lumped
+        coupling, curvature = self._coupling(weights) / beta[..., None], dynamics.curvature
+        if face.stiffness is not None and self.nodal is not None and face.stiffness.any():
             curvature = self.nodal.at(face.stiffness) + (0.0 if curvature is None else curvature)
-        if not self.stationary:
-            whole = replace(dynamics, coupling=coupling, curvature=curvature, input=dynamics.input[..., :0])
-            return whole.solve(target, source)[0][:2]
-        state, adjoint = np.zeros_like(source), np.zeros_like(source)
         wanted = slice(None) if face.wanted.all() else face.wanted.ravel()
-        blocks = dynamics.operator[wanted], coupling[wanted]
-        if curvature is None and not self.floats:
-            found = _eliminated(
-                *blocks, *(a[wanted] for a in (self._inverse, self._reaction, target, source))
-            )
-        else:
-            observation = dynamics.observation + (0.0 if curvature is None else curvature)
-            found = _saddle(*blocks, observation[wanted], target[wanted], source[wanted])
-        state[wanted], adjoint[wanted] = found
-        return state, adjoint
+        solve = self._solver(wanted, coupling[wanted], curvature)
 
-    def _coupling(self, free: Array) -> Array:
-        """B Q^-1 B' on the free controls. A consistent Q is lumped, which costs further Newton steps."""
-        if self.responses is not None:
-            return self.responses.at(free * self.mass.lumped)
-        rows = sum(block if w is None else w[..., None] * block for w, block in self.inputs)
-        return (rows * free[..., None]).mT @ rows
+        def lumped(target: Array, source: Array) -> tuple[Array, Array]:
+            state, adjoint = np.zeros((2, *source.shape))
+            state[wanted], adjoint[wanted] = solve(target[wanted], source[wanted])
+            return state, adjoint
+
+        if self.mass.product is None:
+            return lumped(target, source)
+        return by_lumping(self, self.mass, lumped, face, (target, source))
+
+    def _solver(self, wanted: Array | slice, coupling: Array, curvature: Array | None) -> Solver:
+        dynamics, plain = self.dynamics, curvature is None and not self.floats
+        if plain and self.stationary and self.mass.product is None:
+            blocks = dynamics.operator[wanted], coupling, self._inverse[wanted], self._reaction[wanted]
+            return partial(solve_once, *blocks)
+        factors = dynamics.observed(np.ones((*self.source.shape[:2], 1)))[wanted]
+        observation = factors[..., None] * dynamics.observation[wanted]
+        if curvature is not None:
+            observation += curvature[wanted]
+        inverse = self._inverse[wanted] if plain else None
+        return Factors.of(
+            self._stepper[wanted], dynamics.inertia[wanted], observation, coupling, inverse
+        ).solve
+
+    def _coupling(self, weights: Array) -> Array:
+        """B diag(weights) B'."""
+        (factor, block), *others = self.inputs
+        if not others and len(block) > block.shape[1]:
+            self.driven = self.driven or Gram.empty(block, *weights.shape[:2])
+            return self.driven.at(weights) * (1.0 if factor is None else factor[..., None] ** 2)
+        sums = []
+        for step in range(weights.shape[1]):
+            rows = np.asarray(sum(rows if w is None else w[:, step, None] * rows for w, rows in self.inputs))
+            sums.append((rows * weights[:, step, :, None]).mT @ rows)
+        return np.stack(sums, axis=1)
+
+    @cached_property
+    def _stepper(self) -> Array:
+        dynamics = self.dynamics
+        return dynamics.operator if self.stationary else dynamics.operator + dynamics.inertia
 
     @cached_property
     def _inverse(self) -> Array:
-        dynamics = self.dynamics
-        return inverses(dynamics.operator if self.stationary else dynamics.operator + dynamics.inertia)
+        return inverses(self._stepper)
 
     @cached_property
     def _reaction(self) -> Array:
@@ -154,10 +174,10 @@ class ReducedPlant:
 
 def weighted_blocks(grid: Grid, terms: Terms) -> list[tuple[Array | None, Array]]:
     """As `ReducedPlant.inputs` has them."""
+    used = [index for index, block in enumerate(terms.blocks) if block.any()] or [0]
     return [
-        (grid.unflat(grid.weights[row])[..., None] if row else None, block)
-        for index, (row, block) in enumerate(zip(terms.rows, terms.blocks, strict=True))
-        if index == 0 or block.any()
+        (grid.unflat(grid.weights[row])[..., None] if row else None, terms.blocks[index])
+        for index, row in zip(used, terms.rows[used], strict=True)
     ]
 
 
@@ -171,32 +191,3 @@ def _march(transfers: Array, values: Array) -> Array:
     for step in range(1, values.shape[1]):
         values[:, step] += (transfers[:, step % transfers.shape[1]] @ values[:, step - 1, :, None])[..., 0]
     return values
-
-
-def _eliminated(
-    operator: Array, coupling: Array, inverse: Array, reaction: Array, target: Array, source: Array
-) -> tuple[Array, Array]:
-    """Without the adjoint: (A + G A^-T M) y = s + G A^-T r."""
-    unforced = times(inverse.mT, target)
-    state = _solve(operator + coupling @ reaction, source + times(coupling, unforced))
-    return state, unforced - times(reaction, state)
-
-
-def _saddle(
-    operator: Array, coupling: Array, observation: Array, target: Array, source: Array
-) -> tuple[Array, Array]:
-    """With the adjoint in the unit that balances M and G."""
-    seen, driven = (abs(block).max(axis=(2, 3), keepdims=True) for block in (observation, coupling))
-    unit = np.sqrt(np.where((seen > 0) & (driven > 0), seen / driven, 1.0))
-    matrix = np.block([[observation / unit, operator.mT], [operator, -unit * coupling]])
-    state, adjoint = np.split(
-        _solve(matrix, np.concatenate([target / unit[:, 0], source], axis=2)), 2, axis=2
-    )
-    return state, adjoint * unit[:, 0]
-
-
-def _solve(matrices: Array, loads: Array) -> Array:
-    try:
-        return np.linalg.solve(matrices[:, 0], loads.mT).mT
-    except np.linalg.LinAlgError:
-        return solve_stack(matrices[:, 0], loads.mT).mT

@@ -120,7 +120,6 @@ class GalerkinProjection:
                 target=target,
                 source=terms(blocks.source.map(basis.T.__matmul__)),
                 input=terms(blocks.input.map(lambda block: block.T @ basis)),
-                responses=None if layout.response is None else layout.response @ basis,
                 lumped_mass=terms(blocks.control_mass.map(lambda block: block.sum(axis=1))),
                 lowest_mass=problem.lowest_mass,
             ),
