@@ -1,10 +1,15 @@
-"""What the scripts share that print our iteration counts beside a paper's."""
+"""What the scripts share that time the solvers, or print their counts beside a paper's."""
 
 import argparse
+import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import romocp
 
@@ -28,6 +33,21 @@ def cube(cells: int, low: float = 0.0, dimension: int = 2, simplices: bool = Fal
 
 def iterations(tables: dict[str, Any], solver: str, tolerance: float, **options: Any) -> int:
     return romocp.Problem.from_dict(tables).solve(solver=solver, tolerance=tolerance, **options).iterations
+
+
+def spsolve_seconds(problem: romocp.Problem) -> float:
+    """For the three rows of the optimality system, at the median parameter."""
+    full_order: Any = problem._full_order
+    s = full_order.system({name: parameter.median for name, parameter in problem.parameters.items()})
+    rows = [
+        [s.observation, None, s.operator.T],
+        [None, s.regularization * s.control_mass, -s.input.T],
+        [s.operator, -s.input, None],
+    ]
+    matrix, loads = sparse.bmat(rows, "csc"), np.concatenate([s.target, np.zeros(s.input.shape[1]), s.source])
+    started = time.perf_counter()
+    spsolve(matrix, loads)
+    return time.perf_counter() - started
 
 
 def compare(
