@@ -7,27 +7,20 @@ from _tables import cube, is_small
 
 import romocp
 
-if __name__ == "__main__":
-    cells = 4 if is_small(__doc__) else 64
-    problem = romocp.Problem.from_dict(
-        {
-            "parameters": {"west": {"loguniform": [0.2, 2.0]}, "east": {"loguniform": [0.2, 2.0]}},
-            "mesh": cube(cells, dimension=3),
-            "equation": {"diffusion": "where(x < 0.5, west, east)"},
-            "conditions": {"boundary": {"dirichlet": 0}},
-            "objective": {
-                "target": "(1 + x) * sin(pi * x) * sin(pi * y) * sin(pi * z)",
-                "regularization": 1e-4,
-            },
-        }
-    )
-    started = time.process_time()
-    model = romocp.build(problem, jobs=1)
-    seconds, memory = (
-        time.process_time() - started,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-    )
-    print(f"{cells}^3 cells: {model.size} basis vectors in {seconds:.0f} s of one core, {memory:.1f} GB")
-    sample = {"west": 0.3, "east": 1.7}
-    truth, reduced = problem.solve(sample), model.solve(sample)
-    print(f"cost error {abs(truth.cost - reduced.cost):.1e}, bound {reduced.bounds['cost']:.1e}")
+cells = 4 if is_small(__doc__) else 64
+target = "(1 + x) * sin(pi * x) * sin(pi * y) * sin(pi * z)"
+problem = romocp.Problem.from_dict(
+    {
+        "parameters": {"west": {"loguniform": [0.2, 2.0]}, "east": {"loguniform": [0.2, 2.0]}},
+        "mesh": cube(cells, dimension=3),
+        "equation": {"diffusion": "where(x < 0.5, west, east)"},
+        "conditions": {"boundary": {"dirichlet": 0}},
+        "objective": {"target": target, "regularization": 1e-4},
+    }
+)
+started = time.process_time()
+model = romocp.build(problem, jobs=1)
+seconds = time.process_time() - started
+memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+print(f"{cells}^3 cells: {model.size} basis vectors in {seconds:.0f} s of one core, {memory:.1f} GB")
+print(f"bound {model.record.fresh_bound:.1e}, error {model.record.measured_error:.1e}")

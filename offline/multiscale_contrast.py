@@ -12,7 +12,7 @@ SPACES: dict[str, dict[str, Any]] = {
     "LOD, weighted": {"method": "lod", "interpolation": "weighted"},
 }
 
-cells, coarse, contrasts = (12, 3, [1e2]) if is_small(__doc__) else (120, 10, [1e2, 1e4, 1e6, 1e8])
+cells, coarse, contrasts = (20, 3, [1e2]) if is_small(__doc__) else (120, 10, [1e2, 1e4, 1e6, 1e8])
 print("Iterations to 1e-10 (relative L2 errors of state / control in the space, in per cent)")
 show("contrast", *SPACES)
 for contrast in contrasts:
@@ -21,5 +21,6 @@ for contrast in contrasts:
         medium = {"diffusion": f"1 + {contrast} * max(channels, inclusions)"}
         table = space | {"coarse": [coarse, coarse]}
         problem = channels(cells, parameters={"mu": 0.5}, equation=medium, multiscale=table)
-        line.append(f"{problem.solve(solver='schwarz').iterations} ({errors(problem)})")
+        truth, own = problem.solve(solver="schwarz"), problem.solve(solver="multiscale")
+        line.append(f"{truth.iterations} ({errors(problem, [(truth, own.fields)])})")
     show(f"{contrast:.0e}", *line)

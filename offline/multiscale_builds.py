@@ -1,0 +1,60 @@
+"""Processor time, memory and error of whole builds with truth, GMsFEM and LOD snapshots, as the mesh grows.
+
+Each build has one worker and a process of its own. The patches keep their size.
+"""
+
+import resource
+import time
+import warnings
+from typing import Any
+
+from _channels import channel_tables, show
+from _tables import cube, is_small
+from joblib.externals.loky import ProcessPoolExecutor
+
+import romocp
+
+SNAPSHOTS: dict[str, dict[str, Any] | None] = {
+    "truth": None,
+    "GMsFEM": {"polish": False},
+    "GMsFEM, polished": {},
+    "LOD": {"method": "lod", "polish": False},
+    "LOD, polished": {"method": "lod"},
+}
+
+
+def tables(cells: int, dimension: int, space: dict[str, Any] | None) -> dict[str, Any]:
+    """In 3D the channels are tubes, and LOD has one layer."""
+    found = channel_tables(cells)
+    if dimension == 3:
+        found["mesh"] = cube(cells, dimension=3)
+        found["regions"] = {key: f"{rule} and sin(6 * pi * z) > 0" for key, rule in found["regions"].items()}
+    if space is not None:
+        layers = {"layers": 1} if dimension == 3 and "method" in space else {}
+        found["multiscale"] = (
+            space | layers | {"coarse": [cells // (12 if dimension == 2 else 6)] * dimension}
+        )
+    return found
+
+
+def measure(problem: dict[str, Any]) -> str:
+    warnings.simplefilter("ignore")
+    started = time.process_time()
+    error = romocp.build(romocp.Problem.from_dict(problem), jobs=1).record.measured_error
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return f"{time.process_time() - started:.1f} s, {memory:.2f} GB, {error:.0e}"
+
+
+def in_own_process(problem: dict[str, Any]) -> str:
+    with ProcessPoolExecutor(1) as pool:
+        return str(pool.submit(measure, problem).result())
+
+
+if __name__ == "__main__":
+    small = is_small(__doc__)
+    show("mesh", *SNAPSHOTS)
+    for cells, dimension in [(24, 2)] if small else [(120, 2), (240, 2), (480, 2), (24, 3), (36, 3)]:
+        problems = [tables(cells, dimension, space) for space in SNAPSHOTS.values()]
+        show(
+            f"{cells}^{dimension}", *(map(measure, problems[:2]) if small else map(in_own_process, problems))
+        )
