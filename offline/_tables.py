@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import romocp
+from romocp.threads import one_blas_thread
 
 
 def is_small(description: str | None) -> bool:
@@ -35,6 +36,14 @@ def iterations(tables: dict[str, Any], solver: str, tolerance: float, **options:
     return romocp.Problem.from_dict(tables).solve(solver=solver, tolerance=tolerance, **options).iterations
 
 
+def seconds(job: Callable[[], Any]) -> float:
+    """Of processor time, with BLAS on one core."""
+    with one_blas_thread():
+        started = time.process_time()
+        job()
+        return time.process_time() - started
+
+
 def spsolve_seconds(problem: romocp.Problem) -> float:
     """For the three rows of the optimality system, at the median parameter."""
     full_order: Any = problem._full_order
@@ -45,9 +54,7 @@ def spsolve_seconds(problem: romocp.Problem) -> float:
         [s.operator, -s.input, None],
     ]
     matrix, loads = sparse.bmat(rows, "csc"), np.concatenate([s.target, np.zeros(s.input.shape[1]), s.source])
-    started = time.perf_counter()
-    spsolve(matrix, loads)
-    return time.perf_counter() - started
+    return seconds(lambda: spsolve(matrix, loads))
 
 
 def compare(

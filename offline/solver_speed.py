@@ -4,13 +4,11 @@ Each run has a process of its own, so that its peak memory is its own.
 """
 
 import resource
-import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
 
-from _tables import cube, is_small, spsolve_seconds
+from _tables import cube, is_small, seconds, spsolve_seconds
 
 import romocp
 from romocp.truth.solvers import Settings, solve
@@ -20,12 +18,6 @@ def poisson(cells: int, dimension: int) -> romocp.Problem:
     corner = " and ".join(f"{axis} < 0.5" for axis in "xyz"[:dimension])
     tables = {"mesh": cube(cells, dimension=dimension), "conditions": {"boundary": {"dirichlet": 0}}}
     return romocp.Problem.from_dict(tables | {"objective": {"target": corner, "regularization": 1e-4}})
-
-
-def seconds(job: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    job()
-    return time.perf_counter() - started
 
 
 def against_spsolve(cells: int, dimension: int) -> str:
@@ -43,9 +35,9 @@ def against_spsolve(cells: int, dimension: int) -> str:
 
 def from_scratch(cells: int, dimension: int) -> str:
     poisson(min(cells, 20), 3).solve(solver="multigrid")  # loads the modules
-    started = time.perf_counter()
-    solution = poisson(cells, dimension).solve(tolerance=1e-8)
-    taken, memory = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    found: list[romocp.Solution] = []
+    taken = seconds(lambda: found.append(poisson(cells, dimension).solve(tolerance=1e-8)))
+    solution, memory = found[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return f"{len(solution.points):,} nodes, {solution.iterations} iterations, {taken:.2f} s, {memory:.2f} GB"
 
 

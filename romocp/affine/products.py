@@ -1,8 +1,12 @@
 """Sparse products that keep their accuracy in media of high contrast."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from romocp.arrays import Array, Sparse
+
+_SLICE = 200_000  # entries handled at once, so that the temporaries stay in the cache
 
 
 class AccurateProduct:
@@ -15,28 +19,43 @@ class AccurateProduct:
 
     def __init__(self, matrix: Sparse) -> None:
         self._matrix = matrix = matrix.tocsr()
-        self._counts = np.diff(matrix.indptr)
-        self._filled = np.flatnonzero(self._counts)
-        sums = self._add_rows(matrix.data)
-        self.row_sums = np.where(abs(sums) <= 2e-15 * self._add_rows(abs(matrix.data)), 0.0, sums)
+        sums = _row_sums(matrix, lambda _, own: matrix.data[own])
+        sizes = _row_sums(matrix, lambda _, own: abs(matrix.data[own]))
+        self.row_sums = np.where(abs(sums) <= 2e-15 * sizes, 0.0, sums)
 
     def __matmul__(self, vectors: Array) -> Array:
         if vectors.ndim == 2:
             return (
                 np.array([self @ np.ascontiguousarray(v) for v in vectors.T]).reshape(vectors.shape[::-1]).T
             )
-        differences = vectors.take(self._matrix.indices)
-        differences -= np.repeat(vectors, self._counts)
-        differences *= self._matrix.data
-        return self._add_rows(differences) + self.row_sums * vectors
+        matrix, counts = self._matrix, np.diff(self._matrix.indptr)
 
-    def _add_rows(self, entries: Array) -> Array:
-        sums = np.zeros(len(self._counts))
-        sums[self._filled] = np.add.reduceat(entries, self._matrix.indptr[self._filled])
-        return sums
+        def terms(rows: slice, own: slice) -> Array:
+            differences = vectors.take(matrix.indices[own])
+            differences -= np.repeat(vectors[rows], counts[rows])
+            differences *= matrix.data[own]
+            return differences
+
+        return _row_sums(matrix, terms) + self.row_sums * vectors
 
 
 def nearly_equal(first: Sparse, second: Sparse) -> bool:
     """Whether two matrices agree to rounding, row by row."""
-    difference, size = abs(first - second).sum(axis=1), abs(first).sum(axis=1)
-    return bool(np.all(difference <= 1e-14 * size))
+    first, second = first.tocsr(), second.tocsr()
+    if np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices):
+        difference = _row_sums(first, lambda _, own: abs(first.data[own] - second.data[own]))
+    else:
+        difference = abs(first - second).sum(axis=1)
+    return bool(np.all(difference <= 1e-14 * _row_sums(first, lambda _, own: abs(first.data[own]))))
+
+
+def _row_sums(matrix: Sparse, terms: Callable[[slice, slice], Array]) -> Array:
+    """Of the values that `terms` gives for a range of rows and the range of their entries."""
+    sums = np.zeros(matrix.shape[0])
+    step = max(_SLICE * len(sums) // max(matrix.nnz, 1), 1)
+    for low in range(0, len(sums), step):
+        rows, starts = slice(low, low + step), matrix.indptr[low : low + step + 1]
+        filled = starts[1:] > starts[:-1]
+        values = terms(rows, slice(starts[0], starts[-1]))
+        sums[rows][filled] = np.add.reduceat(values, starts[:-1][filled] - starts[0])
+    return sums

@@ -88,7 +88,8 @@ def controls_of(domain: Domain) -> Controls:
         shapes = domain.vector(table.actuators, f"{_PLACE} actuators", count)
         return Controls("actuators", support, np.arange(count), count, tuple(shapes))
     if table.space == "nodal":
-        return Controls("nodal", support, np.unique(support.elements), len(domain.mesh.points))
+        nodes = np.flatnonzero(np.bincount(support.elements.ravel()))
+        return Controls("nodal", support, nodes, len(domain.mesh.points))
     if support.is_cells:
         return Controls("cellwise", support, support.owners, len(domain.cells))
     return Controls("cellwise", support, np.arange(len(support)), len(support))

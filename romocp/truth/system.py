@@ -107,16 +107,18 @@ def optimality_system(
 ) -> OptimalitySystem:
     """Eliminate the Dirichlet nodes. The cost is divided by its weight, and so is the adjoint."""
     free = layout.free
+    input_matrix = blocks.input[free]
     restricted: dict[int, Sparse] = {}
 
     def square(matrix: Sparse) -> Sparse:
+        if len(free) == matrix.shape[0]:
+            return matrix
         if id(matrix) not in restricted:
-            restricted[id(matrix)] = matrix if len(free) == matrix.shape[0] else matrix[free][:, free]
+            restricted[id(matrix)] = (input_matrix if matrix is blocks.input else matrix[free])[:, free]
         return restricted[id(matrix)]
 
-    input_matrix = blocks.input[free]
     response = None if layout.response is None else layout.response[:, free]
-    return OptimalitySystem(
+    system = OptimalitySystem(
         operator=square(blocks.operator),
         observation=square(blocks.observation),
         input=input_matrix,
@@ -130,3 +132,6 @@ def optimality_system(
         mesh=mesh,
         free=free,
     )
+    if layout.controls == "nodal" and blocks.input is blocks.control_mass is blocks.observation:
+        vars(system)["coupling"] = system.observation  # known without the product
+    return system
