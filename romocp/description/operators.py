@@ -123,7 +123,7 @@ def _place(key: str, index: int, terms: Any) -> str:
 def _numbers(given: Any, place: str) -> Any:
     """A real and finite copy, dense or sparse."""
     try:
-        array = sparse.coo_array(given) if sparse.issparse(given) else np.asarray(given)
+        array: Any = sparse.coo_array(given) if sparse.issparse(given) else np.asarray(given)
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind == "c":
@@ -156,7 +156,10 @@ def _matrices(given: Any, key: str, rows: int | None = None) -> Terms:
         if matrix.shape != wanted:
             like = "the first term" if terms else "operator"
             need = f"{wanted[0]} x {wanted[1]}" if terms else f"of {wanted[0]} rows"
-            found, hint = f"{matrix.shape[0]} x {matrix.shape[1]}", " Transpose it." * (matrix.shape[1] == rows)
+            found, hint = (
+                f"{matrix.shape[0]} x {matrix.shape[1]}",
+                " Transpose it." * (matrix.shape[1] == rows),
+            )
             raise InputError(f"{place}: it is {found}, but must be {need} to match {like}.{hint}")
         if key != "operator" and matrix.shape[1] > _FEW_COLUMNS:
             _drop_rounding(matrix)

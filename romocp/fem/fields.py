@@ -26,7 +26,7 @@ def file_field(key: str, description: Description, mesh: Mesh) -> Source:
         path = description.inputs.path(table.file or "", place)
         return read_grid(path, table.shape, table.keyword, table.layer, table.flip, place)
 
-    grid = description.inputs.get(f"field {key}", read)
+    grid: Array = description.inputs.get(f"field {key}", read)
     if grid.ndim > mesh.dimension:
         grid = grid[:, :, 0] if grid.shape[2] == 1 else grid.squeeze()
     if grid.ndim == 3 > mesh.dimension:

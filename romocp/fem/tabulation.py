@@ -1,6 +1,7 @@
 """Coefficients tabulated for many samples at many points, for empirical interpolation."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class Table:
     def switching_columns(self) -> Indices:
         """One of each kind of column in which a comparison, as in `x < a`, turns with the parameters."""
         found = []
-        box = {p.name: (p.low, p.high) for p in self.space.parameters}
+        box: dict[str, Any] = {p.name: (p.low, p.high) for p in self.space.parameters}
         box |= {key: (values, values) for key, values in self._variables.items()}
         for index, form in enumerate(self.forms):
             order = nodes([form.coefficient], self._mixed)
@@ -89,7 +90,7 @@ class Table:
                     turns |= np.not_equal(*enclose(node, box))
             if turns.any():
                 fixed = [self._in_space(n)[turns] for n in order if n.names.isdisjoint(self.space.names)]
-                first = np.unique(np.float32(fixed), axis=1, return_index=True)[1]
+                first = np.unique(np.array(fixed, dtype=np.float32), axis=1, return_index=True)[1]
                 found.extend(index * self.points + np.flatnonzero(turns)[first])
         return np.array(found, dtype=np.intp)
 
@@ -101,7 +102,7 @@ class Table:
             scaled = node.operation == "*" or (node.operation == "/" and node.operands[1] not in mixed)
             if self._mixed(node) and linear.issuperset(mixed):
                 linear |= {node} if node.operation in ("+", "-") or (scaled and len(mixed) < 2) else set()
-        leaves = {}
+        leaves: dict[Expression, Expression] = {}
         for node in nodes(expressions, lambda node: node not in linear):
             if node in linear and len(node.names.intersection(self.space.names)) > 1:
                 terms = separate(node, self.space.names, self._variables)

@@ -122,7 +122,7 @@ def _from_npy(path: Path | str, shape: Shape | None, keyword: str | None) -> Arr
 def _from_text(text: str, shape: Shape | None, keyword: str | None, place: str) -> Array:
     semicolons = False
     if is_keyword_file(text):
-        block, stated = read_keyword(text, keyword, place)
+        block, stated = read_keyword(text, keyword, Path(place))
         if (
             shape
             and stated
@@ -130,11 +130,8 @@ def _from_text(text: str, shape: Shape | None, keyword: str | None, place: str) 
             and _squeezed(shape) != _squeezed(stated)
         ):
             raise InputError(f"{place} states a grid of {list(stated)}, not {list(shape)}. Correct shape.")
-        rows, shape, place = (
-            block.rows,
-            shape or (stated and _checked_shape(stated)),
-            f"{place}, {block.name}",
-        )
+        rows, place = block.rows, f"{block.file}, {block.name}"
+        shape = shape or (stated and _checked_shape(stated))
     elif keyword is not None:
         return _named_column(text, shape, keyword, place)
     else:

@@ -20,6 +20,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
 )
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _CONTROLS = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_FENCED = re.compile(r"(\s*+)```\w*+ *+(\n.*\n)```\s*+", re.DOTALL)
 _TOML_REMEDIES = (
     ("overwrite|twice|redefine|Duplicate", "Give each key and each table once."),
     ("nescaped|hex value", "Write paths with / or between single quotes."),
@@ -78,6 +79,10 @@ def decoded(data: bytes, path: Path | str) -> str:
         raise InputError(f"{path} is not a text file: it is {kind}. Save it as plain text or CSV.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if fenced := _FENCED.fullmatch(
+        text
+    ):  # copied from a page with its Markdown; the lines keep their numbers
+        text = fenced[1] + fenced[2]
     if guessed:
         notify(f"{path} is not UTF-8 and was read as Windows-1252. If letters look wrong, save it as UTF-8.")
     return text

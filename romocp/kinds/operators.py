@@ -19,7 +19,7 @@ from romocp.kinds.interface import Truth, relative
 from romocp.reduction.interface import Reductor
 from romocp.reduction.matrices.coercivity import energy_part, mass_ratios
 from romocp.reduction.matrices.controls import controls_of, overlap_of
-from romocp.reduction.matrices.definite import definite_solver, is_semidefinite
+from romocp.reduction.matrices.definite import definite_solver, is_semidefinite, magnitudes
 from romocp.reduction.stationary import StationaryReductor
 from romocp.reduction.workers import Workers
 from romocp.truth.positive import is_factorable
@@ -51,9 +51,7 @@ class Discretisation:
             operator, inputs, source = (
                 terms.map(lambda block: -block) for terms in (operator, inputs, source)
             )
-            notify(
-                "operator: its diagonal is negative, so the state equation and the adjoint were negated."
-            )
+            notify("operator: its diagonal is negative, so the state equation and the adjoint were negated.")
 
         self._controls = controls = controls_of(inputs, self._penalty, free, median)
         written = description.source["objective"]["regularization"]
@@ -156,14 +154,15 @@ class Discretisation:
 
 def _free_nodes(fixed: Indices, operator: AffineSum, inputs: AffineSum, source: AffineSum) -> Indices:
     """A row that says no more than y_i = 0, as other codes leave one for a Dirichlet node, counts as one."""
-    sizes, columns = (sum(abs(block).sum(axis=axis) for block in operator.blocks) for axis in (1, 0))
-    diagonal = sum(abs(block.diagonal()) for block in operator.blocks)
-    loaded = sum(abs(block).sum(axis=1) for block in inputs.blocks) + sum(map(abs, source.blocks)) > 0
+    entries = magnitudes(operator)
+    sizes, columns, diagonal = entries.sum(axis=1), entries.sum(axis=0), entries.diagonal()
+    loaded = magnitudes(inputs).sum(axis=1) + magnitudes(source) > 0
     free = np.ones(len(sizes), dtype=bool)
     free[fixed] = False
     if (empty := free & (sizes == 0)).any():
         raise InputError(
-            f"operator: its row {np.argmax(empty)} is zero. Remove that unknown, or list it in dirichlet_nodes."
+            f"operator: its row {np.argmax(empty)} is zero. Remove that unknown, or list it in "
+            "dirichlet_nodes."
         )
     lone = free & (sizes == diagonal)
     if (doubtful := lone & loaded & (columns > diagonal)).any():

@@ -35,6 +35,8 @@ class _EndingFile(io.FileIO):
 def load(path: Path) -> tuple[Any, GmshFile | None]:
     """The `meshio.Mesh` in a file. A damaged file raises whatever its reader happens to raise."""
     require_file(path)
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path} is empty. Export the mesh again.")
     suffixes = [suffix for suffix in meshio.extension_to_filetypes if path.name.lower().endswith(suffix)]
     if not suffixes or suffixes == [".msh"]:
         gmsh = split_gmsh(read_bytes(path), path)

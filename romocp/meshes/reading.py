@@ -23,6 +23,7 @@ _CORNERS = {
     **{"line": 2, "curve": 2, "triangle": 3, "quad": 4, "quadrilateral": 4},
     **{"tetra": 4, "tetrahedron": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8},
 }
+_WITHOUT_COUNTS = (".inp", ".obj")  # so a file that was cut between two cells is still a valid one
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ def _contents(path: Path) -> _Contents:
             "physical groups, if there are any: add a Physical Surface or Physical Volume)."
         )
     points = points.reshape(len(points), -1)
+    if path.suffix.lower() in _WITHOUT_COUNTS:
+        named = np.unique(np.concatenate([np.ravel(block.data) for block in source.cells]))
+        if unused := len(points) - len(named):
+            notify(f"{path}: {unused:,} nodes belong to no cell. Check that the file was not cut short.")
     kept = {n: block for n, block in enumerate(source.cells) if len(block) and block.dim >= dimension - 1}
     vertices = {n: _vertices(block, len(points), path) for n, block in kept.items()}
     if any(vertices[n].shape != block.data.shape for n, block in kept.items()):

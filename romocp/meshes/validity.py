@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from romocp.arrays import Array, Indices
 from romocp.errors import InputError, notify
@@ -11,6 +12,8 @@ from romocp.meshes.shapes import cube_corners, shape_functions
 from romocp.meshes.topology import cell_facets, distinct
 
 _MIRRORED = {(2, 3): [0, 2, 1], (2, 4): [0, 3, 2, 1], (3, 4): [0, 1, 3, 2], (3, 8): [0, 3, 2, 1, 4, 7, 6, 5]}
+_NEIGHBOURS = 4  # of a facet's centre: a node that hangs on the facet is nearer than its corners
+_CLOSE = 1e-4
 
 
 def flattened(points: Array, dimension: int, path: Path) -> Array:
@@ -66,7 +69,14 @@ def check_connections(mesh: Mesh, path: Path) -> None:
             f"{path}: cells overlap near {_place(mesh.points[facets[first[uses.argmax() // 2]]])}. "
             "Repair the mesh (in Gmsh: join overlapping shapes with BooleanFragments)."
         )
-    outer = mesh.points[np.unique(facets[np.bincount(numbers)[numbers] == 1])]
+    sides = facets[np.bincount(numbers)[numbers] == 1]
+    outer = mesh.points[np.unique(sides)]
+    if len(hanging := _inside_facets(outer, mesh.points[sides])):
+        notify(
+            f"{path}: {len(hanging):,} nodes hang on the side of a neighbouring cell, such as "
+            f"{_place(hanging[:1])}, so nothing flows across there but through shared nodes. Unless that "
+            "is a slit, export a conforming mesh."
+        )
     cubes = np.round((outer - outer.min(axis=0)) / (1e-10 * mesh.extent))
     _, seen, counts = np.unique(cubes, axis=0, return_index=True, return_counts=True)
     if counts.max() > 1:
@@ -75,6 +85,21 @@ def check_connections(mesh: Mesh, path: Path) -> None:
             f"{_place(outer[seen[[counts.argmax()]]])}, so nothing flows across there. Unless that is a "
             "slit, merge the nodes (in Gmsh: Coherence or BooleanFragments)."
         )
+
+
+def _inside_facets(points: Array, facets: Array) -> Array:
+    """Those of the points that lie on one of the facets (facets x corners x axes), but not at a corner."""
+    if facets.shape[1] == 4:
+        facets = np.concatenate([facets[:, :3], facets[:, [0, 2, 3]]])
+    centres = facets.mean(axis=1)
+    radii = np.linalg.norm(facets - centres[:, None], axis=2).max(axis=1)
+    near = KDTree(points).query(centres, min(_NEIGHBOURS, len(points)))[1]
+    edges, offsets = facets[:, 1:] - facets[:, :1], points[near] - facets[:, :1]
+    along = offsets @ np.linalg.pinv(edges)
+    weights = np.concatenate([along, 1 - along.sum(axis=2, keepdims=True)], axis=2)
+    on = np.linalg.norm(offsets - along @ edges, axis=2) < _CLOSE * radii[:, None]
+    on &= (weights.min(axis=2) > -_CLOSE) & (weights.max(axis=2) < 0.99)
+    return points[np.unique(near[on])]
 
 
 def _place(corners: Array) -> str:

@@ -19,11 +19,37 @@ from romocp.expressions.program import Program
 from romocp.reduced.perturbation import Effects, Perturbation, Sizes
 from romocp.reduced.stationary import Magnitudes, Reduced
 from romocp.reduction.energy import Energy
+from romocp.reduction.projection import Projection
 from romocp.truth.system import OptimalitySystem
 
 _SAMPLES = 32
 _SAFETY = 3.0
 _ROUGHEST = 0.1
+_GROWTH = 3
+
+
+class Calibration:
+    """First made when the estimate limits the bound, and again whenever the basis has tripled."""
+
+    def __init__(
+        self, space: ParameterSpace, exact: Callable[[Values], OptimalitySystem], energy: Energy
+    ) -> None:
+        self._samples = fresh_set(space, _SAMPLES, np.random.default_rng(1))
+        self._exact, self._energy = exact, energy
+        self.forget()
+
+    def forget(self) -> None:
+        """For a new interpolation."""
+        self._size = 0
+        self._plain: Perturbation | None = None
+
+    def is_due(self, size: int, limits_bound: bool) -> bool:
+        return size > _GROWTH * self._size if self._plain else limits_bound
+
+    def renewed(self, reduced: Reduced, projection: Projection) -> Perturbation | None:
+        self._size, self._plain = reduced.size, self._plain or reduced.perturbation
+        plain, matrices = replace(reduced, perturbation=self._plain), projection.matrices()
+        return calibrated(plain, matrices, projection.system, self._exact, self._energy, self._samples)
 
 
 def calibration_set(space: ParameterSpace, reduced: Reduced) -> Columns | None:

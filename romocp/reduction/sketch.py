@@ -45,7 +45,7 @@ def _by_multigrid(energy: Sparse, count: int, generator: np.random.Generator) ->
     series = Chebyshev.interpolate(lambda x: x**-0.5, int(2.5 / lowest**0.5), domain=[lowest, 1]).coef
     probes = np.empty((count, energy.shape[0]))
     for probe in probes:
-        previous, current = 0.0, cycle.sample(generator)
+        previous, current = np.zeros(len(probe)), cycle.sample(generator)
         probe[:] = series[0] * current
         for degree, coefficient in enumerate(series[1:], 1):
             mapped = (2 * cycle(energy @ current) - (1 + lowest) * current) / (1 - lowest)

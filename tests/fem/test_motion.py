@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 import romocp
@@ -34,7 +33,10 @@ BOX = {
 STRETCH = {"displacement": {"right": ["k - 1", 0], "top": [0, "a"]}}
 CASES = {
     "plain": {},
-    "cellwise on triangles": {"mesh": {"simplices": True}, "control": {"space": "cellwise", "region": "core"}},
+    "cellwise on triangles": {
+        "mesh": {"simplices": True},
+        "control": {"space": "cellwise", "region": "core"},
+    },
     "cellwise on the boundary": {"control": {"space": "cellwise", "region": "bottom"}},
     "floating": {"control": {"region": "bottom"}, "conditions": {"top": {"dirichlet": None, "neumann": "x"}}},
     "actuators": {

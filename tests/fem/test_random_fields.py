@@ -34,7 +34,10 @@ def test_the_exponential_covariance_on_a_line_has_its_closed_form():
     [
         ({"covariance": "gaussian"}, lambda r: np.exp(-r * r / 2)),
         ({"covariance": "matern"}, lambda r: (1 + 3**0.5 * r) * np.exp(-(3**0.5) * r)),
-        ({"covariance": "matern", "smoothness": 2.5}, lambda r: (1 + 5**0.5 * r + 5 * r * r / 3) * np.exp(-(5**0.5) * r)),
+        (
+            {"covariance": "matern", "smoothness": 2.5},
+            lambda r: (1 + 5**0.5 * r + 5 * r * r / 3) * np.exp(-(5**0.5) * r),
+        ),
     ],
 )
 def test_many_terms_reproduce_the_covariance(field, correlation):
@@ -54,7 +57,9 @@ def test_a_mesh_that_does_not_fill_its_box_matches_a_dense_solve():
         Inputs(None, {"mesh": mesh}),
     )
     sizes, centres = Domain(description).cells.sizes, points[mesh.cells].mean(axis=1)
-    kernel = np.exp(-np.linalg.norm(centres[:, None] - centres, axis=-1) / 0.5) * np.sqrt(np.outer(sizes, sizes))
+    kernel = np.exp(-np.linalg.norm(centres[:, None] - centres, axis=-1) / 0.5) * np.sqrt(
+        np.outer(sizes, sizes)
+    )
     expected = np.linalg.eigvalsh(kernel)[::-1][:4] / sizes.sum()
     assert description.inputs.items["variance s"] == pytest.approx(expected, rel=1e-2)
     assert description.captured_variance["s"] == pytest.approx(expected.sum(), rel=3e-3)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from romocp.errors import InputError
+from romocp.errors import InputError, Notice
 from romocp.files.grids import read_grid
 
 FIELD = [[0.5, 4], [0.5, 5], [1500, 6]]  # indexed [ix, iy]
@@ -95,7 +95,8 @@ def test_the_shape_settles_what_a_lone_comma_means(read):
         ("PERMX\n3*1 3* /", {}, "count"),
         ("PERMX\n6*1 /\nPERMY\n6*2 /", {}, "Set keyword.*PERMX, PERMY"),
         ("PERMX\n6*1 /", {"keyword": "PERMZ"}, "mean 'PERMX'"),
-        ("PERMX\n6*1 /\nPERMX\n6*2 /", {}, "lines 1 and 3"),
+        ("PERMX\n6*1 /\nPERMX\n6*2 /", {}, "line 1 and on line 3"),
+        ("INCLUDE\n 'perm.inc' /", {"keyword": "PERMX"}, "includes 'perm.inc', which is missing"),
         ("PERMX\n6*1 /\nPERMY\n6*2", {"keyword": "PERMY"}, "closing"),
         ("PERMX\n6*1 /\nMULTIPLY\n 'PERMX' 2 /\n/", {}, "MULTIPLY changes PERMX"),
         ("DIMENS\n2 3 1 /\nPERMX\n6*1 /", {}, r"states a grid of \[2, 3, 1\]"),
@@ -120,13 +121,41 @@ def test_spe10_matches_its_published_sums(shared):
     assert (first.sum(), first[0, -1]) == pytest.approx((325794.9625, 69.449))
     second = read_grid(shared / "data/spe10_model2/permx.geos", [60, 220, 2])
     assert second.sum() == pytest.approx(14931095.708624)
-    assert read_grid(shared / "data/spe10_model1/SPE10_MODEL1.DATA", None, "DX").shape == (100, 1, 20)
+    deck = read_grid(shared / "data/spe10_model1/SPE10_MODEL1.DATA", None, "PERMZ", flip="z")
+    assert np.array_equal(deck[:, 0], first)
 
 
-PIECES = ["PERMX\n", "COPY\n", "DIMENS ", "1 ", "2*", "0.5", "1 2\n", "D9", "nan", "--", *',;\t\n "#/*é٣']
+def test_included_files_are_followed(read, tmp_path):
+    (tmp_path / "grid").mkdir()
+    (tmp_path / "grid/all.inc").write_text("INCLUDE\n perm.inc /\nINCLUDE\n 'field.txt' /")
+    (tmp_path / "grid/perm.inc").write_text("PERMX\n2*0.5 1500 4 5 6 /")
+    (tmp_path / "edit.inc").write_text("\nMULTIPLY\n PERMX 2 /\n/")
+    deck = "DIMENS\n3 2 1 /\ninclude -- the rock\n  'grid\\all.inc' /\n"
+    assert read(deck) == FIELD
+    with pytest.warns(Notice, match="'wells.inc', which is missing"):
+        assert read(deck + "INCLUDE\n'wells.inc' /") == FIELD
+    with pytest.raises(InputError, match=r"edit\.inc, line 2: MULTIPLY changes PERMX"):
+        read(deck + "INCLUDE\nedit.inc/")
 
 
-@settings(max_examples=150)
+PIECES = [
+    "INCLUDE\n",
+    "PERMX\n",
+    "COPY\n",
+    "DIMENS ",
+    "1 ",
+    "2*",
+    "0.5",
+    "1 2\n",
+    "D9",
+    "nan",
+    "--",
+    *',;\t\n "#/*é٣',
+]
+
+
+@pytest.mark.filterwarnings("ignore::romocp.errors.Notice")
+@settings(max_examples=100)
 @given(
     st.lists(st.sampled_from(PIECES), max_size=20),
     st.sampled_from([None, (2, 1), (2, 2)]),

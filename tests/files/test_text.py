@@ -24,6 +24,11 @@ def test_a_code_page_is_read_with_a_notice(tmp_path):
         assert read_text(tmp_path / "a") == 2 * TEXT
 
 
+def test_a_code_fence_around_the_text_is_dropped(tmp_path):
+    (tmp_path / "a.toml").write_text("```toml\na = 1\n```\n")
+    assert read_toml(tmp_path / "a.toml") == {"a": 1}
+
+
 def test_what_is_not_text_is_refused(tmp_path):
     (tmp_path / "book.xlsx").write_bytes(b"PK\x03\x04\x14\x00\xff")
     (tmp_path / "cut.txt").write_bytes(TEXT.encode("utf-16")[:-1])

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from romocp.errors import InputError, Notice
 from romocp.meshes.reading import read_mesh
+from romocp.meshes.shapes import cube_corners
 from romocp.meshes.topology import outer_facets
 from tests.meshes.measures import area, box, node_sets, volumes
 
@@ -261,6 +262,25 @@ def test_unjoined_parts_and_stray_facets_are_pointed_out(tmp_path):
         read_mesh(written(tmp_path, SQUARE * 2, [("triangle", [[0, 1, 2], [4, 6, 7]])]))
     with pytest.warns(Notice, match="belong to no cell"):
         assert not read_mesh(saved(tmp_path, FORMAT_2.replace("1 1 2 1 1 1 2", "1 1 2 1 1 2 4"))).facet_groups
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_hanging_nodes_are_pointed_out(tmp_path, dimension):
+    """One cell beside cells of half its size, with which it shares its corners."""
+    corners = cube_corners(dimension)
+    small = [(corners + offset) / 2 + np.eye(dimension)[0] for offset in corners if not offset[0]]
+    points, cells = np.unique(np.vstack([corners, *small]), axis=0, return_inverse=True)
+    blocks = [("quad" if dimension == 2 else "hexahedron", cells.reshape(-1, 2**dimension))]
+    with pytest.warns(Notice, match=r"nodes hang .* such as \(1, 0"):
+        read_mesh(written(tmp_path, points, blocks))
+
+
+@pytest.mark.parametrize("suffix", ["inp", "obj"])
+def test_a_file_without_counts_that_was_cut_between_cells_is_pointed_out(tmp_path, suffix):
+    path = written(tmp_path, SQUARE, [("triangle", [[0, 1, 2], [0, 2, 3]])], f"mesh.{suffix}")
+    path.write_text("".join(path.read_text().strip().splitlines(keepends=True)[:-1]))
+    with pytest.warns(Notice, match="1 nodes belong to no cell.*cut short"):
+        read_mesh(path)
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,8 @@ class _Planes:
         order = np.arange(count)
         if result.success:
             order = np.lexsort((result.slack, result.ineqlin.marginals)) % count
-        chosen, spanned = [], np.zeros((0, len(costs)))
+        chosen: list[int] = []
+        spanned = np.zeros((0, len(costs)))
         for index in order:
             new = self.normals[index] - (spanned @ self.normals[index]) @ spanned
             if len(chosen) < len(costs) and np.linalg.norm(new) > 1e-7:

@@ -16,7 +16,7 @@ from romocp.arrays import Indices, Sparse
 from romocp.description.parameters import Values
 from romocp.errors import InputError
 from romocp.expressions.tree import ONE, Expression, evaluate
-from romocp.reduction.matrices.definite import definite_solver
+from romocp.reduction.matrices.definite import definite_solver, magnitudes
 from romocp.reduction.projection import FEW_ACTUATORS
 from romocp.truth.spectrum import largest_eigenvalue
 
@@ -38,12 +38,12 @@ class Controls:
 
 def controls_of(inputs: AffineSum, mass: AffineSum, free: Indices, median: Values) -> Controls:
     """Unknowns that neither act nor cost, as outside a region, are left out."""
-    used = sum(abs(block[free]).sum(axis=0) for block in inputs.blocks) > 0
+    used = magnitudes(inputs)[free].sum(axis=0) > 0
     if not used.any():
         raise InputError(
             "input: it is zero on every unknown without a Dirichlet value, so the control has no effect."
         )
-    used |= sum(abs(block).sum(axis=0) for block in mass.blocks) > 0
+    used |= magnitudes(mass).sum(axis=0) > 0
     spread = sparse.eye_array(len(used), format="csr")[:, np.flatnonzero(used)]
     inputs, mass = inputs.map(lambda block: block @ spread), mass.map(lambda block: block[used][:, used])
     if not (mass.at(median).diagonal() > 0).all():
@@ -60,7 +60,7 @@ def controls_of(inputs: AffineSum, mass: AffineSum, free: Indices, median: Value
         )
 
     factor, fixed = mass.weights[0] / float(evaluate(mass.weights[0], median)), mass.at(median)
-    reach = np.diff(sum(map(abs, inputs.blocks[1:]), abs(inputs.blocks[0])).tocsc().indptr)
+    reach = np.diff(magnitudes(inputs).tocsc().indptr)
     is_dense = reach @ reach.astype(float) > _SPARSE * len(free)
     if count <= FEW_ACTUATORS or (is_dense and count <= limits.AFFINE_TERMS):
         whiten = sparse.csr_array(np.linalg.inv(np.linalg.cholesky(fixed.toarray())).T)
@@ -74,11 +74,9 @@ def controls_of(inputs: AffineSum, mass: AffineSum, free: Indices, median: Value
 
 def overlap_of(controls: Controls, observation: AffineSum, free: Indices, median: Values) -> Overlap | None:
     """G or M, scaled to lie below the other, if the other is definite wherever it is not zero."""
-    if controls.response is None:
+    if (response := controls.response) is None:
         return None
-    coupling = controls.mass.map(
-        lambda block: sparse.csr_array(controls.response.T @ block @ controls.response)
-    )  # type: ignore[union-attr]
+    coupling = controls.mass.map(lambda block: sparse.csr_array(response.T @ block @ response))
     pairs = dict(observation)
     if set(coupling.weights) == set(pairs) and all(
         nearly_equal(block[free][:, free], pairs[weight][free][:, free]) for weight, block in coupling

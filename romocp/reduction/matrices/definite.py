@@ -1,8 +1,11 @@
 """Whether a symmetric matrix is definite, by the signs of its pivots (Sylvester's law of inertia)."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
+from romocp.affine.sums import AffineSum
 from romocp.arrays import Sparse
 from romocp.truth.linear.factors import diagonal_lu
 from romocp.truth.positive import Solve
@@ -36,3 +39,9 @@ def sign_of(matrix: Sparse) -> int:
     """1 or -1 for a semidefinite matrix, and 0 for an indefinite one."""
     sign = 1 if matrix.diagonal().sum() >= 0 else -1
     return sign if is_semidefinite(sign * matrix) else 0
+
+
+def magnitudes(terms: AffineSum) -> Any:
+    """The blocks' absolute values, summed: zero only where the sum is zero for all weights."""
+    first, *rest = map(abs, terms.blocks)
+    return sum(rest, first)
