@@ -91,8 +91,10 @@ class Galerkin:
 
     @property
     def effort(self) -> float:
-        stiff = 10 if self.state_bounds else 1
-        return stiff * len(self.times) * (30 + len(self.certificate.modes) / 50)
+        """Its cost follows the mesh, where a stationary model's follows the cube of its size."""
+        harder = (5 if self.state_bounds else 1) * (1 if self.blocks.lowest_mass == 1 else 3)
+        work = len(self.times) * (4e6 + 150 * len(self.certificate.modes) * (self.size + 40))
+        return harder * (10 + work / (self.size + 10) ** 3)
 
     def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
         numbers = len(self.certificate.modes) + self.size**2 // 4
