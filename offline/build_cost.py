@@ -3,28 +3,11 @@
 import argparse
 import time
 import tomllib
-from typing import Any
 
-import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from _tables import spsolve_seconds
 
 import romocp
 from romocp.files.examples import examples
-
-
-def spsolve_seconds(problem: romocp.Problem) -> float:
-    full_order: Any = problem._full_order
-    s = full_order.system({name: parameter.median for name, parameter in problem.parameters.items()})
-    rows = [
-        [s.observation, None, s.operator.T],
-        [None, s.regularization * s.control_mass, -s.input.T],
-        [s.operator, -s.input, None],
-    ]
-    matrix, loads = sparse.bmat(rows, "csc"), np.concatenate([s.target, np.zeros(s.input.shape[1]), s.source])
-    started = time.perf_counter()
-    spsolve(matrix, loads)
-    return time.perf_counter() - started
 
 
 def main() -> None:

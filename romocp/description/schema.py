@@ -130,7 +130,7 @@ class EquationTable(Table):
 class ConditionTable(Table):
     dirichlet: Formulas = None
     neumann: Formulas = None
-    robin: Formulas2 | None = None
+    robin: Annotated[list[Formulas], AfterValidator(_pair)] | None = None
 
 
 class ControlTable(Table):
