@@ -79,9 +79,7 @@ def decoded(data: bytes, path: Path | str) -> str:
         raise InputError(f"{path} is not a text file: it is {kind}. Save it as plain text or CSV.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if fenced := _FENCED.fullmatch(
-        text
-    ):  # copied from a page with its Markdown; the lines keep their numbers
+    if fenced := _FENCED.fullmatch(text):  # copied with its Markdown; the lines keep their numbers
         text = fenced[1] + fenced[2]
     if guessed:
         notify(f"{path} is not UTF-8 and was read as Windows-1252. If letters look wrong, save it as UTF-8.")

@@ -24,7 +24,6 @@ from romocp.truth.system import OptimalitySystem
 
 _SAMPLES = 32
 _SAFETY = 3.0
-_ROUGHEST = 0.1
 _GROWTH = 3
 
 
@@ -49,17 +48,10 @@ class Calibration:
     def renewed(self, reduced: Reduced, projection: Projection) -> Perturbation | None:
         self._size, self._plain = reduced.size, self._plain or reduced.perturbation
         plain, matrices = replace(reduced, perturbation=self._plain), projection.matrices()
-        return calibrated(plain, matrices, projection.system, self._exact, self._energy, self._samples)
+        return _calibrated(plain, matrices, projection.system, self._exact, self._energy, self._samples)
 
 
-def calibration_set(space: ParameterSpace, reduced: Reduced) -> Columns | None:
-    """Fresh samples, if the reduced solutions there are close enough to stand in for the truth."""
-    samples = fresh_set(space, _SAMPLES, np.random.default_rng(1))
-    columns = reduced.evaluate(samples, _SAMPLES, False).columns
-    return samples if np.median(columns["state_bound"]) <= _ROUGHEST else None
-
-
-def calibrated(
+def _calibrated(
     reduced: Reduced,
     matrices: dict[str, Array],
     system: AffineControl,

@@ -14,7 +14,7 @@ from romocp.description.parameters import Values
 from romocp.meshes.canvas import Canvas
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.stationary import Reduced
-from romocp.reduction.calibration import calibrated, calibration_set
+from romocp.reduction.calibration import Calibration
 from romocp.reduction.energy import Coercivity, Energy, EnergyOf
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.projection import Projection
@@ -89,7 +89,7 @@ class StationaryReductor:
         self._basis = self._coercivity.energy.basis()
         self._noise = np.array([1e-13, 1e-13, 1e-14])
         self._reduced: Reduced | None = None
-        self._space, self._is_calibrated = description.space, False
+        self._calibration = Calibration(description.space, source.system, self._coercivity.energy)
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
         start = self._optimum(values) if self._basis.size else None
@@ -115,22 +115,16 @@ class StationaryReductor:
         if not (remainders := projection.system.remainders):
             return False
         model, exact = model_of(reduced), model_of(replace(reduced, perturbation=None))
-        if not self._tightening.is_needed(model, exact, values):
-            return False
-        if not self._is_calibrated:  # perhaps only the estimate is too coarse
-            if (samples := calibration_set(self._space, exact)) is None:
-                return False
-            fields, energy = projection.matrices(), self._coercivity.energy
-            projection.perturbation = calibrated(
-                reduced, fields, projection.system, self._source.system, energy, samples
-            )
+        if self._calibration.is_due(reduced.size, self._tightening.is_needed(model, exact, values)):
+            projection.perturbation = self._calibration.renewed(reduced, projection)
         elif self._tightening.tighten(remainders, model, exact, values):
             system = self._source.affine(self._tightening.accuracy)
             self._projection = Projection(system, self._coercivity, self._median, sharpen=True)
             self._projection.extend(self._basis.vectors)
+            self._calibration.forget()
         else:
             return False
-        self._is_calibrated, self._reduced = not self._is_calibrated, None
+        self._reduced = None
         return True
 
     def reduced(self) -> Reduced:
