@@ -1,6 +1,7 @@
 """Iterations for the lid-driven cavity, beside tables 6.3 to 6.6, 7.1 and 7.3 of Pearson's thesis.
 
 Rows are the cells along each side; 128 gives the thesis's 297,478 unknowns. Columns are the regularization.
+As in the thesis, each multigrid inverse is two V-cycles.
 """
 
 from functools import cache, partial
@@ -46,7 +47,7 @@ def cavity(cells: int, regularization: float, kind: str = "stokes", viscosity: f
 
 
 def stokes(solver: str, scheme: str, cells: int, regularization: float) -> int:
-    return iterations(cavity(cells, regularization), solver, 1e-6, preconditioner=scheme)
+    return iterations(cavity(cells, regularization), solver, 1e-6, preconditioner=scheme, cycles=2)
 
 
 @cache

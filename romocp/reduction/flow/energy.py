@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from romocp.arrays import Array
+from romocp.arrays import Array, Sparse
 from romocp.reduction.energy import Energy
 from romocp.reduction.orthonormal import Coordinates, Orthonormal
 from romocp.truth.flow.factors import Saddle, stokes_solver
@@ -20,6 +20,7 @@ from romocp.truth.flow.system import Constraint
 from romocp.truth.positive import Solve
 
 _DEPENDENT = 1e-11
+_FLOOR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,11 @@ class Solenoidal(Energy):
         """Velocity and pressure."""
         return self._saddle(loads, np.zeros((self.constraint.matrix.shape[0], *loads.shape[1:])))
 
+    def on_all_nodes(self, velocities: Array) -> Array:
+        full = np.zeros((self.whole.shape[0], velocities.shape[1]))
+        full[self.free] = velocities
+        return full
+
     def project(self, velocities: Array) -> Array:
         """The nearest ones without divergence."""
         return self.solve(self.matrix @ velocities)
@@ -53,6 +59,10 @@ class Solenoidal(Energy):
         return self.unconstrained.largest(
             LinearOperator(operator.shape, confined, matmat=confined, dtype=float)
         )
+
+    def dual_norms(self, rows: Sparse) -> Array:
+        """A flux that div v = 0 fixes has none. The floor keeps its bound above the rounding in div v."""
+        return np.maximum(super().dual_norms(rows), _FLOOR * self.unconstrained.dual_norms(rows))
 
     def extend(self, values: Array) -> Array:
         extended = values.copy()

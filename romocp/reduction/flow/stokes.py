@@ -11,7 +11,7 @@ from romocp.affine.control import AffineControl
 from romocp.affine.sums import AffineSum
 from romocp.arrays import Array, Indices, Sparse
 from romocp.description.description import Description
-from romocp.description.parameters import Values
+from romocp.description.parameters import Values, row
 from romocp.fem.flow.problem import FlowProblem
 from romocp.meshes.canvas import Canvas
 from romocp.reduced import stokes
@@ -19,8 +19,8 @@ from romocp.reduced.interface import LinearBasis, Reduced
 from romocp.reduced.momentum import Momentum
 from romocp.reduction.expansions import WeightTable
 from romocp.reduction.flow.energy import Solenoidal
+from romocp.reduction.flow.pressures import Pressures, unbalanced
 from romocp.reduction.interface import Snapshot
-from romocp.reduction.orthonormal import Orthonormal
 from romocp.reduction.projection import FEW_ACTUATORS
 from romocp.reduction.stationary import StationaryReductor, TruthSnapshots
 from romocp.truth.flow.factors import stokes_solver
@@ -28,6 +28,10 @@ from romocp.truth.flow.solvers import solve
 from romocp.truth.flow.system import FlowSystem
 from romocp.truth.solvers import Settings
 from romocp.truth.system import OptimalitySystem, Optimum
+
+_ROUNDING = 1e-9
+_TRIALS = 6
+_MOST_ROUNDS = 20
 
 
 class FlowSource(Protocol):
@@ -69,32 +73,28 @@ class _Velocities:
 
 class StokesReductor:
     def __init__(self, source: FlowSource, description: Description, settings: Settings) -> None:
-        self.source, self._settings, self._constraint = source, settings, source.problem.constraint
+        self.source, self._settings = source, settings
         velocities = _Velocities(source)
         snapshots = TruthSnapshots(velocities, settings, exact=source.problem.convection is None)
         self.velocity = StationaryReductor(velocities, description, settings, snapshots, self._energy_of)
         self._reduced: Reduced | None = None
-        self._pressures = Orthonormal(self._schur, self._constraint.matrix.shape[0], drop=1e-9)
-        self.supremizers = np.zeros((self._constraint.divergence.shape[1], 0))
-        """For each function of the pressure's basis, the velocity on which its gradient acts most."""
-        # No velocity shows the part of a load that is a gradient, so the greedy would never ask for it.
-        self._balance(np.column_stack([*self.affine.blocks.source.blocks, *self.affine.blocks.target.blocks]))
+        self.pressures = Pressures(self.energy)
+        self._space, table = description.space, description.tables.reduction
+        self._tolerance, self._random = table.tolerance, np.random.default_rng(table.seed)
 
     def task(self, values: Values) -> Callable[[], Snapshot]:
         return partial(_snapshot, self.source.system(values), self._settings)
 
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
         self.velocity.extend(values, snapshot, room)
-        self._add_pressures(snapshot["pressures"].T)
-        if "responses" in snapshot:  # they serve many optima at once, whose pressures no snapshot shows
-            blocks, states = self.affine.blocks, self.velocity.basis().matrices["state"]
-            loads = [blocks.operator.at(values) @ states, blocks.observation.at(values) @ states]
-            self._balance(np.hstack([*loads, blocks.input.at(values).toarray()]))
+        self.pressures.add(snapshot["pressures"].T, _ROUNDING)
         self._reduced = None
+        self._complete_pressures()
 
     def tighten(self, values: Values) -> bool:
         if tightened := self.velocity.tighten(values):
             self._reduced = None
+            self._complete_pressures()
         return tightened
 
     def reduced(self) -> Reduced:
@@ -103,7 +103,7 @@ class StokesReductor:
         return self._reduced
 
     def basis(self) -> LinearBasis:
-        pressures = dict.fromkeys(("pressure", "adjoint_pressure"), self._pressures.vectors)
+        pressures = dict.fromkeys(("pressure", "adjoint_pressure"), self.pressures.vectors)
         matrices = self.source.fields(self.velocity.basis().matrices | pressures)
         return LinearBasis(self.source.problem.canvas, matrices | {"adjoint_pressure": matrices["pressure"]})
 
@@ -120,7 +120,7 @@ class StokesReductor:
     def assembled(self, matrices: Mapping[str, Array]) -> Reduced:
         """The reduced model, given what multiplies the coordinates of state, adjoint and control."""
         table = WeightTable()
-        pressures = self.tested(self.supremizers, matrices, table)
+        pressures = self.tested(self.pressures.supremizers, matrices, table)
         return stokes.Reduced(self.velocity.reduced(), table.finish(), pressures)
 
     def tested(self, tests: Array, matrices: Mapping[str, Array], table: WeightTable) -> Momentum:
@@ -143,32 +143,32 @@ class StokesReductor:
             adjoint_convection=None,
         )
 
-    def on_all_nodes(self, velocities: Array) -> Array:
-        full = np.zeros((self._constraint.divergence.shape[1], velocities.shape[1]))
-        full[self._constraint.free] = velocities
-        return full
-
     def _energy_of(self, whole: Sparse, free: Indices) -> Solenoidal:
         """The last one that the stationary reductor asks for is its norm."""
-        self.energy = Solenoidal(whole, free, self._constraint)
+        self.energy = Solenoidal(whole, free, self.source.problem.constraint)
         return self.energy
 
-    def _supremizers(self, pressures: Array) -> Array:
-        return self.energy.unconstrained.solve(self._constraint.gradient @ pressures)
+    def _complete_pressures(self) -> None:
+        """Add the pressures of reduced flows at random samples, until those bring nothing new.
 
-    def _schur(self, pressures: Array) -> Array:
-        return self._constraint.matrix @ self._supremizers(pressures)
-
-    def _balance(self, loads: Array) -> None:
-        """Add the pressures that these loads cause."""
-        self._add_pressures(self.energy.stokes(loads[self._constraint.free])[1])
-
-    def _add_pressures(self, pressures: Array) -> None:
-        known = self._pressures.size
-        self._pressures.add(pressures)
-        if self._pressures.size > known:
-            new = self._supremizers(self._pressures.vectors[:, known:])
-            self.supremizers = np.hstack([self.supremizers, self.on_all_nodes(new)])
+        No velocity shows the part of a load that is a gradient, so the greedy never asks for a snapshot
+        because of it. Only samples whose velocity is nearly good enough count.
+        """
+        if not len(self._space):
+            return
+        model, matrices, known = self.reduced(), self.velocity.basis().matrices, self.pressures.size
+        for _ in range(_MOST_ROUNDS):
+            samples = self._space.quantiles(self._random.random((len(self._space), _TRIALS)))
+            batch, before = model.evaluate(samples, _TRIALS, False), self.pressures.size
+            coordinates, bounds = batch.coordinates(), np.asarray(batch.columns["state_bound"])
+            for index in np.flatnonzero(bounds <= 3 * self._tolerance).tolist():
+                fields = {name: matrix @ coordinates[name][:, index] for name, matrix in matrices.items()}
+                loads = unbalanced(self.affine, self.source.problem.convection, row(samples, index), fields)
+                self.pressures.balance(loads, max(0.3 * self._tolerance, _ROUNDING))
+            if self.pressures.size == before:
+                break
+        if self.pressures.size > known:
+            self._reduced = None
 
 
 def _snapshot(system: FlowSystem, settings: Settings) -> Snapshot:

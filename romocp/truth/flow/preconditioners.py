@@ -199,7 +199,7 @@ SCHEMES: dict[str, tuple[Scheme, int]] = {
 """Each with its number of multigrid cycles. A product of two inverses needs more accurate ones."""
 
 
-def preconditioner(system: Linearised, name: str) -> Map:
-    scheme, cycles = SCHEMES[name]
-    blocks = Blocks(system, cycles)
+def preconditioner(system: Linearised, name: str, cycles: int | None = None) -> Map:
+    scheme, usual = SCHEMES[name]
+    blocks = Blocks(system, cycles or usual)
     return lambda loads: np.concatenate(scheme(blocks, *system.equations.split(loads)))

@@ -10,6 +10,7 @@ from romocp.truth.flow.newton import Newton
 from romocp.truth.flow.steps import Direct, Gmres, Minres, Step
 from romocp.truth.flow.system import Flow, FlowSystem
 from romocp.truth.linear.krylov import Iterate
+from romocp.truth.options import check_options
 from romocp.truth.solvers import Settings
 
 NAMES = ("auto", "direct", "minres", "gmres", "presb")
@@ -18,6 +19,7 @@ _SCHEMES = {
     "minres": ("diagonal", "matching-diagonal"),
     "gmres": ("triangular", "matching-triangular", "diagonal", "matching-diagonal"),
 }
+_OPTIONS = ("cycles", "max_iterations")
 _MOST_STEPS = 2000
 _ROUNDING = 2e-15
 _FASTER_FACTORED = {2: 100_000, 3: 6_000}  # unknowns of velocity and pressure, by dimension
@@ -28,11 +30,10 @@ def solve(system: FlowSystem, settings: Settings) -> Flow:
     """The optimum, or `ConvergenceError`."""
     if settings.name not in NAMES:
         raise InputError(f"There is no solver '{settings.name}' for flows. {suggest(settings.name, NAMES)}")
-    for option in settings.options:
-        if option != "preconditioner" or settings.name not in _SCHEMES:
-            raise InputError(
-                f"[solver] {option}: the solver '{settings.name}' has no such option. Remove it."
-            )
+    options = dict(settings.options)
+    if settings.name in _SCHEMES:
+        options.pop("preconditioner", None)
+    check_options(settings.name, options, () if settings.name in ("auto", "direct") else _OPTIONS)
     equations = Equations(system)
     if settings.name != "auto":
         return _run(equations, settings.name, _step(system, settings), settings.tolerance)
@@ -53,8 +54,9 @@ def _is_distributed(system: FlowSystem) -> bool:
 def _step(system: FlowSystem, settings: Settings) -> Step:
     if settings.name == "direct":
         return Direct()
+    effort = settings.options.get("max_iterations", _MOST_STEPS), settings.options.get("cycles")
     if settings.name == "presb":
-        return Gmres("presb", _MOST_STEPS)
+        return Gmres("presb", *effort)
     schemes = _SCHEMES[settings.name]
     scheme = str(settings.options.get("preconditioner", schemes[0])).strip().lower()
     if scheme not in schemes:
@@ -66,7 +68,7 @@ def _step(system: FlowSystem, settings: Settings) -> Step:
             f"[solver] preconditioner: '{scheme}' needs a nodal control and an observation on the whole "
             f"domain. Use '{scheme.removeprefix('matching-')}'."
         )
-    return (Minres if settings.name == "minres" else Gmres)(scheme, _MOST_STEPS)
+    return (Minres if settings.name == "minres" else Gmres)(scheme, *effort)
 
 
 def _run(equations: Equations, name: str, step: Step, tolerance: float) -> Flow:

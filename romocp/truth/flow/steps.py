@@ -45,9 +45,11 @@ class Direct:
 class Gmres:
     scheme: str
     most_steps: int
+    cycles: int | None = None
 
     def __call__(self, system: Linearised, loads: Array, tolerance: float) -> Iterate:
-        return _by_gmres(system, loads, preconditioner(system, self.scheme), tolerance, self.most_steps)
+        inverse = preconditioner(system, self.scheme, self.cycles)
+        return _by_gmres(system, loads, inverse, tolerance, self.most_steps)
 
 
 @dataclass(frozen=True)
@@ -56,9 +58,10 @@ class Minres:
 
     scheme: str
     most_steps: int
+    cycles: int | None = None
 
     def __call__(self, system: Linearised, loads: Array, tolerance: float) -> Iterate:
-        inverse = preconditioner(replace(system, wind=None), self.scheme)
+        inverse = preconditioner(replace(system, wind=None), self.scheme, self.cycles)
         return _checked(
             system.apply,
             loads,
