@@ -4,10 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from romocp.description.description import Description
-from romocp.description.schema import Table
 from romocp.errors import InputError
 
-_SHARED = ("diffusion", "reaction")
+_SHARED = ("diffusion", "reaction", "robin entry")  # for these, one value may serve both species
 
 
 def species_description(description: Description, index: int) -> Description:
@@ -20,15 +19,17 @@ def species_description(description: Description, index: int) -> Description:
         raise InputError("[equation] coupling: it is missing. Give [g1, g2], the factors of the product a b.")
 
     def own(table: Any, place: str, *keys: str) -> Any:
-        entries = {key: _entry(table, key, place, index) for key in keys if key in table.model_fields_set}
-        return table.model_copy(update=entries)
+        given = [key for key in keys if key in table.model_fields_set]
+        return table.model_copy(update={key: _entry(getattr(table, key), key, place, index) for key in given})
 
     update = {
-        "equation": _without(own(tables.equation, "[equation]", *_SHARED, "source"), "coupling"),
+        "equation": _without(
+            own(tables.equation, "[equation]", "diffusion", "reaction", "source"), "coupling"
+        ),
         "time": own(tables.time, "[time]", "initial"),
         "objective": own(tables.objective, "[objective]", "target", "final_target"),
         "conditions": {
-            key: own(table, f"[conditions] {key}", "dirichlet", "neumann")
+            key: own(table, f"[conditions] {key}", "dirichlet", "neumann", "robin")
             for key, table in tables.conditions.items()
         },
         "outputs": {key: _without(table, "component") for key, table in tables.outputs.items()},
@@ -48,8 +49,9 @@ def output_species(description: Description) -> list[int]:
     return found
 
 
-def _entry(table: Table, key: str, place: str, index: int) -> Any:
-    value = getattr(table, key)
+def _entry(value: Any, key: str, place: str, index: int) -> Any:
+    if key == "robin" and value is not None:
+        return [_entry(part, "robin entry", place, index) for part in value]
     if isinstance(value, list) and len(value) == 2:
         return value[index]
     if isinstance(value, list) or not (key in _SHARED or value in (0, None)):

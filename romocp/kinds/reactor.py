@@ -114,7 +114,7 @@ class Discretisation:
                 "of the control, in a domain that does not move. Use actuators, or only the truth."
             )
         masses = scalar.total(scalar.sums.control_mass, scalar.domain.median)
-        return Limits(self.control_range, masses, controls.lowest_mass, None)
+        return Limits(self.control_range, masses, controls.lowest_mass)
 
     def _step(self, values: Values) -> Step:
         if not self._is_bounded:

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from romocp.affine.transient import AffineEvolution
-from romocp.arrays import Array
+from romocp.arrays import Array, Indices
 from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
 from romocp.fem.decomposition import Decomposer
 from romocp.fem.evolution import affine_evolution, shifted
+from romocp.fem.scalar import Sum
 from romocp.fem.transient import TransientProblem
 from romocp.kinds.interface import Truth, relative
 from romocp.meshes.canvas import Canvas
@@ -89,7 +90,7 @@ def trajectory_errors(
 ) -> dict[str, float]:
     """In L2 over space and time, and over the species if the state has an axis for them."""
     scalar, found = problem.scalar, {}
-    norms = {
+    norms: dict[str, tuple[Sum, Indices | slice]] = {
         "state": (problem.mass, slice(None)),
         "control": (scalar.sums.control_mass, scalar.controls.positions),
     }

@@ -1,7 +1,6 @@
 """The reductor of two species: that of a problem in time, in a basis of pairs, and the reaction's tensors."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,18 +57,14 @@ class ReactorProjection(TransientProjection):
             self._table.terms(AffineSum(tensors.weights, blocks))
             for blocks in zip(*tensors.blocks, strict=True)
         )
-        linear, responses = (
-            self.in_time(noise),
-            None if self._response is None else self._response @ self._vectors,
-        )
         return reactor.Reduced(
-            **vars(linear),
+            **vars(self.in_time(noise)),
             reaction=own,
             probed_reaction=probed,
             probed_transpose=transposed,
             liftings=np.array(self._lifting_norms.blocks),
             starts=starts,
-            limits=self._limits and replace(self._limits, responses=responses),
+            limits=self._limits,
         )
 
     def _condenses(self) -> bool:

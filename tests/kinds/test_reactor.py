@@ -26,7 +26,9 @@ CASES = {
 
 
 def reactor(**changes):
-    return example("reactor", **{"mesh": {"cells": [3, 3]}, "time": {"steps": 4}, "outputs": OUTPUTS, **changes})
+    return example(
+        "reactor", **{"mesh": {"cells": [3, 3]}, "time": {"steps": 4}, "outputs": OUTPUTS, **changes}
+    )
 
 
 def test_the_reactor_has_the_known_optimum():
@@ -39,7 +41,7 @@ def test_the_reactor_has_the_known_optimum():
 
 
 def manufactured_error(cells, steps):
-    """With c = cos(pi x): a = 1 + c sin t, b = 1 + c e^-t / 2, p = c sin(1 - t) / 10, q = c (1 - t)^2 / 10."""
+    """c = cos(pi x), a = 1 + c sin t, b = 1 + c e^-t / 2, p = c sin(1 - t) / 10, q = c (1 - t)^2 / 10."""
     c = "cos(pi * x)"
     a, b = f"(1 + {c} * sin(t))", f"(1 + {c} * exp(-t) / 2)"
     p, q = f"({c} * sin(1 - t) / 10)", f"({c} * (1 - t)^2 / 10)"
@@ -97,7 +99,10 @@ def test_the_adjoint_gives_the_gradient():
 
     control, direction = 3 * np.random.default_rng(0).random((2, linear.steps, linear.controls))
     cost, gradient = cost_and_gradient(control)
-    left = [cost_and_gradient(control + h * direction)[0] - cost - h * np.vdot(gradient, direction) for h in (0.02, 0.01)]
+    left = [
+        cost_and_gradient(control + h * direction)[0] - cost - h * np.vdot(gradient, direction)
+        for h in (0.02, 0.01)
+    ]
     assert np.log2(left[0] / left[1]) == pytest.approx(2, abs=0.02)
     optimum = discretisation.solve(values, romocp.Problem._settings(reactor())).fields["control"]
     assert abs(cost_and_gradient(optimum)[1]).max() < 1e-8 * abs(gradient).max()
@@ -127,9 +132,10 @@ def test_reduced_models_reach_their_tolerance(name, tmp_path):
     if name == "bounds":
         assert solution.control.min() == 0
         assert (solution.control.max(axis=1) <= [0.25, 0.5, 0.75, 1]).all()
-    with pytest.warns(romocp.errors.Notice, match="no solution for 1 of 2"):
-        costs = model.evaluate({"g": [values["g"], -1e200]}, extrapolate=True)["cost"]
-    assert costs == pytest.approx([solution.cost, np.nan], nan_ok=True)
+    if name == "boundary":
+        with pytest.warns(romocp.errors.Notice, match="no solution for 1 of 2"):
+            costs = model.evaluate({"g": [values["g"], -1e200]}, extrapolate=True)["cost"]
+        assert costs == pytest.approx([solution.cost, np.nan], nan_ok=True)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import romocp
+from romocp.truth.transient import subspace
 from tests.problems import example, plain
 
 EXPECTED = json.loads((Path(__file__).parents[1] / "cases" / "expected.json").read_text())
@@ -18,10 +19,17 @@ CASES = {
     "final time alone": {"objective": {"final_target": "x", "weight": 0}},
     "boundary": {"control": {"region": "right"}},
     "cellwise": {"control": {"space": "cellwise"}},
-    "apart": {"regions": {"west": "x < 0.4"}, "control": {"region": "right"}, "objective": {"region": "west"}},
+    "apart": {
+        "regions": {"west": "x < 0.4"},
+        "control": {"region": "right"},
+        "objective": {"region": "west"},
+    },
     "actuators": {"control": {"actuators": ["x < 0.3", "x * y"]}, "objective": {"final_target": 1}},
     "moving actuator": {"control": {"actuators": ["exp(-9 * (x - t)^2)"]}},
-    "turning wind": {"equation": {"velocity": ["t", "1 - t"]}, "conditions": {"left": {"dirichlet": "t * y"}}},
+    "turning wind": {
+        "equation": {"velocity": ["t", "1 - t"]},
+        "conditions": {"left": {"dirichlet": "t * y"}},
+    },
 }
 
 
@@ -109,6 +117,16 @@ def test_iterations_are_flat_with_multigrid(solver, most):
     for cells, beta in ((12, 1e-2), (36, 1e-2), (36, 1e-6)):
         problem = evolving(mesh={"cells": [cells, cells]}, objective={"regularization": beta})
         assert problem.solve(solver=solver, tolerance=1e-4, cycles=2).iterations <= most
+
+
+@pytest.mark.parametrize("name", ["final term", "final time alone", "boundary"])
+def test_a_subspace_finds_the_optimum_of_constant_matrices(name, monkeypatch):
+    monkeypatch.setattr(subspace, "_FEWEST_NODES", 0)
+    problem = evolving(**CASES[name], mesh={"cells": [12, 10]}, time={"steps": 16})
+    exact, found = problem.solve(solver="direct"), problem.solve()
+    assert found.solver.startswith("subspace")
+    assert found.iterations <= 16
+    np.testing.assert_allclose(found.control, exact.control, atol=1e-7 * abs(exact.control).max())
 
 
 def test_a_missed_tolerance_raises():

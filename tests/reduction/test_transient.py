@@ -14,7 +14,6 @@ PROVEN = CASES | {
     "moving source": {"equation": {"source": "20 * k * (abs(x - t) < 0.2)"}},
     "weights": {"objective": {"weight": "level - 1", "final_weight": "k", "regularization": "k / 100"}},
     "one step": {"time": {"steps": 1}},
-    "stretching": {"mesh": {"cells": [6, 4], "displacement": {"right": ["0.3 * level", 0]}}},
 }
 
 
@@ -24,21 +23,28 @@ def covered(model, count=2):
 
 @pytest.mark.parametrize("name", PROVEN)
 def test_the_bounds_are_proven_and_hold(name):
-    model = build_quietly(evolving(**PROVEN[name], reduction={"max_size": 5, "training": 4}))
+    model = build_quietly(evolving(**PROVEN[name], reduction={"max_size": 5, "training": 4, "batch": 1}))
     assert model.record.certified
     assert covered(model)
 
 
 def test_the_bound_counts_an_initial_state_outside_the_basis():
     """The only snapshot is at k = 1.25, where the initial state vanishes."""
-    problem = evolving(time={"initial": "50 * (k - 1.25) * sin(9 * y)"}, reduction={"max_size": 3})
+    problem = evolving(time={"initial": "500 * (k - 1.25) * sin(9 * y)"}, reduction={"max_size": 3})
     error, bound = errors_and_bounds(build_quietly(problem), {"k": 2.0, "level": 1.0})["state"]
     assert 0.5 < error <= bound
 
 
-def test_the_estimate_counts_interpolation():
-    changes = {"time": {"initial": "sin(3 * k * x * y)"}, "equation": {"diffusion": "1 + exp(-k * x * t)"}}
-    model = build_quietly(evolving(**changes, reduction={"interpolation_terms": 2, "max_size": 20}))
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"time": {"initial": "sin(3 * k * x * y)"}, "equation": {"diffusion": "1 + exp(-k * x * t)"}},
+        {"mesh": {"cells": [6, 4], "displacement": {"right": ["0.3 * level", 0]}}},
+    ],
+)
+def test_the_estimate_counts_interpolation(changes):
+    reduction = {"interpolation_terms": 2, "max_size": 12, "training": 4}
+    model = build_quietly(evolving(**changes, reduction=reduction))
     assert not model.record.certified
     assert covered(model)
 

@@ -12,7 +12,7 @@ from romocp.constrained.continuation import minimise
 from romocp.constrained.controls import DualNewton
 from romocp.constrained.plant import Point
 from romocp.constrained.ranges import Range
-from romocp.reduced.bounded.plant import Gram, ReducedPlant
+from romocp.reduced.bounded.plant import ReducedPlant
 from romocp.reduced.transient.system import Dynamics, Trajectory
 
 _ACCURACY = 1e-8
@@ -24,8 +24,6 @@ class Limits:
     control_mass: Sparse
     lowest_mass: float
     """See `Mass.lowest`."""
-    responses: Array | None
-    """Q^-1 B' in the basis. None for actuators."""
 
     @cached_property
     def mass(self) -> Mass:
@@ -42,8 +40,7 @@ class Limits:
         near: Trajectory,
     ) -> Trajectory:
         """Of linear-quadratic problems, within the bounds. It is NaN where they cross."""
-        gram = None if self.responses is None else Gram.empty(self.responses, *source.shape[:2])
-        plant = ReducedPlant(dynamics, target, source, inputs, self.mass, gram)
+        plant = ReducedPlant(dynamics, target, source, inputs, self.mass)
         box = Box(*self.bounds.at(parameters), self.mass, _ACCURACY / 10)
         control = np.clip(near.control, box.low, box.high)
         free = (box.low < control) & (control < box.high)

@@ -6,7 +6,7 @@ import numpy as np
 
 from romocp.arrays import Array
 
-_SHARE = 0.04
+_SHARE = 0.015
 _MOST = 10
 
 

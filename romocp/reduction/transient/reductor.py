@@ -26,6 +26,7 @@ from romocp.truth.transient.solvers import solve
 from romocp.truth.transient.system import SpaceTimeSystem
 
 _SAFETY = 10
+_FURTHER = 2e-3  # of the tolerance
 
 
 class Source(Protocol):
@@ -131,7 +132,10 @@ def _given(task: Callable[[], Optimum]) -> Snapshot:
 def _snapshot(system: SpaceTimeSystem, settings: Settings) -> Snapshot:
     """The truth, iterated further. What that changes is its own error, which the bounds must cover."""
     truth = solve(system, settings)
-    better = solve(system, settings, truth, margin=2e-3) if truth.solver != "direct" else truth
+    if truth.solver == "direct" or truth.residual <= _FURTHER * settings.tolerance:
+        errors = [0.0 if truth.solver == "direct" else settings.tolerance / _SAFETY] * 2
+        return {"state": truth.state, "adjoint": truth.adjoint, "errors": np.array(errors)}
+    better = solve(system, settings, truth, margin=_FURTHER)
 
     def error(rough: Array, fine: Array, matrix: Sparse) -> float:
         gap = rough - fine

@@ -19,7 +19,7 @@ _MOST_NUMBERS = 2e8
 def condenses(system: SpaceTimeSystem) -> bool:
     """Whether the dense Hessian in the amplitudes of all steps is affordable."""
     count, size = system.steps * system.controls, system.inertia.shape[0]
-    work = size * count**2 * (1 if _is_invariant(system) else system.steps / 3)
+    work = size * count**2 * (1 if system.is_invariant else system.steps / 3)
     small = count <= _MOST_AMPLITUDES and work <= _MOST_WORK and count * size <= _MOST_NUMBERS
     return (
         system.response is None
@@ -60,7 +60,7 @@ def tracking_hessian(system: SpaceTimeSystem, sweeps: Marching) -> Array:
     """W'CW for the states W that each amplitude causes alone. Amplitudes are in the order of their steps."""
     width, count = system.controls, system.steps * system.controls
     responses, hessian = np.zeros((system.inertia.shape[0], count), order="F"), np.zeros((count, count))
-    if not _is_invariant(system):
+    if not system.is_invariant:
         for step, end in enumerate(range(width, count + 1, width)):
             loads = system.inertia @ responses[:, :end]
             loads[:, -width:] = system.input[step].toarray()
@@ -109,9 +109,3 @@ def assembled(system: SpaceTimeSystem, tolerance: float) -> Optimum:
     control = free * (found.control + offset)
     state, adjoint, control = (v.reshape(steps, -1) for v in (found.state, found.adjoint, control))
     return Optimum(state, adjoint, control, "direct", found.iterations, found.residual)
-
-
-def _is_invariant(system: SpaceTimeSystem) -> bool:
-    """Whether the matrices are the same at all steps, except perhaps the last observation."""
-    running = all(block is system.observation[0] for block in system.observation.items[:-1])
-    return running and system.operator.is_constant and system.input.is_constant

@@ -167,6 +167,12 @@ class Flat:
         return lambda vector: self.join(function(*self.split(vector)))
 
 
+def step_inverses(system: SpaceTimeSystem) -> tuple[Map, Map]:
+    """Of the first step's matrix with its matching term, and of the transpose."""
+    first = Stepwise((system.observation[0],) * system.steps)
+    return _matched_sweeps(system, first, None).inverses[0]
+
+
 def _perturbation(system: SpaceTimeSystem) -> float:
     """The c for which L (cM)^-1 L' is at least about G. No state grows faster than by its load over time."""
     masses, inverse = system.step * system.inertia.diagonal(), 1 / system.control_mass.diagonal()

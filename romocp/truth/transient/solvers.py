@@ -1,6 +1,7 @@
 """The one entry to the space-time solvers."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from romocp.errors import ConvergenceError, InputError, suggest
 from romocp.truth.options import check_options
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
-from romocp.truth.transient import direct, methods
+from romocp.truth.transient import direct, methods, subspace
 from romocp.truth.transient.methods import Method
 from romocp.truth.transient.system import SpaceTimeSystem
 
@@ -49,6 +50,12 @@ def solve(
         )
     if name != "auto":
         return iterate(system, name, _METHODS[name](system, cycles), settings, start, margin)
+    if start is None and cycles is None and subspace.pays(system):
+        guess = subspace.first_guess(system, methods.step_inverses(system), margin * settings.tolerance)
+        found = solve(system, settings, guess, margin)
+        return replace(
+            found, solver=f"subspace/{found.solver}", iterations=guess.iterations + found.iterations
+        )
     if system.matched_weights is not None or system.rough is not None:
         name = "gmres" if system.matched_weights is None else "presb"
         with suppress(ConvergenceError):
@@ -77,6 +84,8 @@ def iterate(
     if start is not None and first > 0:
         state, control, adjoint = start.state, system.masked(start.control), start.adjoint
         attempt = method(system.residuals(state, control, adjoint))
+        if attempt.norm <= margin * tolerance * first:
+            return Optimum(state, adjoint, control, name, 0, attempt.norm / first)
     for _ in range(_MOST_RESTARTS):
         goal = max(margin * tolerance, min(1e-15, tolerance)) * first / attempt.norm if attempt.norm else 1.0
         change, taken = attempt.run(goal, most_steps - steps)

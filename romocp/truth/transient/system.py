@@ -55,6 +55,12 @@ class SpaceTimeSystem:
     def controls(self) -> int:
         return self.control_mass.shape[0]
 
+    @property
+    def is_invariant(self) -> bool:
+        """Whether the matrices are the same at all steps, except perhaps the last observation."""
+        running = all(block is self.observation[0] for block in self.observation.items[:-1])
+        return running and self.operator.is_constant and self.input.is_constant
+
     @cached_property
     def stepper(self) -> Stepwise:
         """The matrix of each backward Euler step."""
