@@ -21,20 +21,22 @@ SNAPSHOTS: dict[str, dict[str, Any] | None] = {
     "LOD": {"method": "lod", "polish": False},
     "LOD, polished": {"method": "lod"},
 }
+INSIDE = "0.12 < x < 0.88 and 0.12 < y < 0.88 and 0.12 < z < 0.88"
+TUBES = {
+    "channels": f"sin(6 * pi * y + sin(2 * pi * x)) > 0.7 and sin(6 * pi * z) > 0.7 and {INSIDE}",
+    "inclusions": f"min(sin(8 * pi * x), -sin(6 * pi * y), -sin(6 * pi * z)) > 0.7 and {INSIDE}",
+}
 
 
 def tables(cells: int, dimension: int, space: dict[str, Any] | None) -> dict[str, Any]:
     """In 3D the channels are tubes, and LOD has one layer."""
-    found = channel_tables(cells)
+    found, coarse = channel_tables(cells), [cells // 12] * 2
     if dimension == 3:
-        found["mesh"] = cube(cells, dimension=3)
-        found["regions"] = {key: f"{rule} and sin(6 * pi * z) > 0" for key, rule in found["regions"].items()}
-    if space is not None:
-        layers = {"layers": 1} if dimension == 3 and "method" in space else {}
-        found["multiscale"] = (
-            space | layers | {"coarse": [cells // (12 if dimension == 2 else 6)] * dimension}
-        )
-    return found
+        found, coarse = found | {"mesh": cube(cells, dimension=3), "regions": TUBES}, [cells // 6] * 3
+    if space is None:
+        return found
+    layers = {"layers": 1} if dimension == 3 and "method" in space else {}
+    return found | {"multiscale": space | layers | {"coarse": coarse}}
 
 
 def measure(problem: dict[str, Any]) -> str:
@@ -55,6 +57,5 @@ if __name__ == "__main__":
     show("mesh", *SNAPSHOTS)
     for cells, dimension in [(24, 2)] if small else [(120, 2), (240, 2), (480, 2), (24, 3), (36, 3)]:
         problems = [tables(cells, dimension, space) for space in SNAPSHOTS.values()]
-        show(
-            f"{cells}^{dimension}", *(map(measure, problems[:2]) if small else map(in_own_process, problems))
-        )
+        figures = map(measure, problems[:2]) if small else map(in_own_process, problems)
+        show(f"{cells}^{dimension}", *figures)
