@@ -24,7 +24,7 @@ def plot(feedback: "Feedback", path: Path | None) -> Figure:
     source, run = feedback._full_order.source, feedback.simulate()
     maps = source.canvas is not None and source.canvas.mesh.dimension == 2
     figure = Figure(figsize=(12, 7), layout="constrained")
-    top, bottom = figure.subfigures(2)
+    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     outputs, inputs, spectrum = bottom.subplots(1, 3)
     _lines(outputs, run.times, run.outputs, source.output_names, "Closed loop: outputs", "time")
     _lines(inputs, run.times, run.inputs, source.input_names, "Closed loop: inputs", "time")

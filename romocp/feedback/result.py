@@ -151,7 +151,7 @@ class Feedback:
         write_hdf5(self, Path(path))
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """The gain, the closed loop and the eigenvalues of X. Written to a .png, .svg or .pdf file if given."""
+        """The gain, the closed loop and the eigenvalues of X. A path ends in .png, .svg or .pdf."""
         from romocp.feedback.plots import plot
 
         return plot(self, None if path is None else Path(path))

@@ -21,12 +21,13 @@ from romocp.errors import InputError, suggest
 from romocp.files.text import excerpt, read_bytes
 
 _UNPACKED_BYTES = 4_000_000_000
+_PART = 1 << 24
 _BANNER = re.compile(rb"\s*%+\s*matrixmarket\s+matrix\s+(\w+)\s+(\w+)\s+([\w-]+)", re.IGNORECASE)
 _NOT_NUMERIC = re.compile(rb"\S*[^\d\s.eE+-]\S*")
 
 
 def read_matrix(path: Path, name: str | None = None, usual: str = "") -> Sparse:
-    """A vector becomes one column. Without a `name`, a file gives its only matrix, or the one called `usual`."""
+    """A vector becomes one column. Without a `name`, it is the file's only matrix, or the `usual` one."""
     data = read_bytes(path)
     try:
         with warnings.catch_warnings():
@@ -42,15 +43,7 @@ def read_matrix(path: Path, name: str | None = None, usual: str = "") -> Sparse:
 
 def _parsed(data: bytes, suffix: str, name: str | None, usual: str) -> Any:
     if data.startswith((b"\x1f\x8b", b"BZh")):
-        with (bz2 if data.startswith(b"BZh") else gzip).open(io.BytesIO(data)) as stream:
-            data = b"".join(
-                part
-                for _, part in zip(
-                    range(_UNPACKED_BYTES >> 24), iter(lambda: stream.read(1 << 24), b""), strict=False
-                )
-            )
-            if stream.read(1):
-                raise InputError("it unpacks to more than 4 GB. Use a smaller matrix.")
+        data = _unpacked(data)
     data = data.removeprefix(b"\xef\xbb\xbf")
     if banner := _BANNER.match(data):
         _refuse_name(name)
@@ -67,6 +60,16 @@ def _parsed(data: bytes, suffix: str, name: str | None, usual: str) -> Any:
     raise InputError(
         "this is not a matrix file. Give Matrix Market (it starts with %%MatrixMarket), MATLAB, .npz or .npy."
     )
+
+
+def _unpacked(data: bytes) -> bytes:
+    parts = []
+    with (bz2 if data.startswith(b"BZh") else gzip).open(io.BytesIO(data)) as stream:
+        while part := stream.read(_PART):
+            parts.append(part)
+            if len(parts) * _PART > _UNPACKED_BYTES:
+                raise InputError("it unpacks to more than 4 GB. Use a smaller matrix.")
+    return b"".join(parts)
 
 
 def _matrix_market(rest: bytes, layout: str, field: str, symmetry: str) -> Any:

@@ -45,12 +45,24 @@ class Flow:
     def repeated(self, start: Array, times: int) -> Array:
         """The map applied so many times. NaN where the result overflows."""
         flow = self
-        while times > 1 and (times > _REPEATS or not (size(flow.transition) > _GROWTH).any()):
+        while times > 1 and (times > _REPEATS or not flow.grows):
             start = flow(start) if times % 2 else start
             flow, times = flow.then(flow), times // 2
-        for _ in range(times):
-            start = flow(start)
-        return start
+        while times > 1 and np.isfinite(start).any():
+            centred, span = flow._around(start), 1
+            while 2 * span < times and not centred.grows:
+                centred, span = centred.then(centred), 2 * span
+            start, times = start + centred.cost, times - span
+        return flow(start)
+
+    @property
+    def grows(self) -> bool:
+        return bool((size(self.transition) > _GROWTH).any())
+
+    def _around(self, centre: Array) -> "Flow":
+        """The map of the deviation from an X. Its transition is the closed loop's, which grows less."""
+        moved = Flow(0 * centre + _identity(centre), 0 * centre, centre).then(self)
+        return Flow(moved.transition, moved.reach, moved.cost - centre)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +116,7 @@ class Equation:
         flow = self.short_flow(duration / 2**halvings)
         yield flow
         for left in range(halvings, 0, -1):
-            if 2**left <= _REPEATS and (size(flow.transition) > _GROWTH).any():
+            if 2**left <= _REPEATS and flow.grows:
                 return
             yield (flow := flow.then(flow))
 
@@ -157,7 +169,9 @@ class Equation:
             transition[remaining <= tolerance] = 0  # so that no result depends on the others in the stack
             total += transition.mT @ total @ transition
             transition = transition @ transition
-        return np.where((remaining <= tolerance)[..., None, None], symmetric(total) * (scale / (2 * pole)), np.nan)
+        return np.where(
+            (remaining <= tolerance)[..., None, None], symmetric(total) * (scale / (2 * pole)), np.nan
+        )
 
     def _cayley(self, pole: Array) -> Flow:
         """One step of the midpoint rule, of length 2 / pole. It has the steady states of the exact flow."""

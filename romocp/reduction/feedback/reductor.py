@@ -176,5 +176,3 @@ class FeedbackReductor:
 def _figures(system: Regulator, momentum: Array, solve: Callable[[], Riccati]) -> Snapshot:
     found = solve()
     return {"gain": found.gain(system).T, "cost": momentum @ found.times(momentum)}
-
-

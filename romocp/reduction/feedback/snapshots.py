@@ -15,7 +15,14 @@ from romocp.truth.riccati.space import Space
 from romocp.truth.riccati.system import Regulator, Riccati, compressed, is_definite
 from romocp.truth.riccati.trajectories import ClosedLoop
 
-_SHARES = {"gain": 1, "adjoints": 1, "states": 0.1, "initial adjoints": 0.01, "initial states": 0.01, "rest": 1e-3}
+_SHARES = {
+    "gain": 1,
+    "adjoints": 1,
+    "states": 0.1,
+    "initial adjoints": 0.01,
+    "initial states": 0.01,
+    "rest": 1e-3,
+}
 """The cost's error is a product of two errors, so its parts count for less."""
 
 
@@ -58,7 +65,9 @@ class Modes:
             self._pool.add(np.ones((len(block), 1)))
         pool = self._pool.vectors
         old = np.pad(self._coordinates, ((0, pool.shape[1] - len(self._coordinates)), (0, 0)))
-        left, values, _ = np.linalg.svd(np.hstack([old, pool.T @ (self._metric @ block)]), full_matrices=False)
+        left, values, _ = np.linalg.svd(
+            np.hstack([old, pool.T @ (self._metric @ block)]), full_matrices=False
+        )
         self._coordinates = left * values
         self.space.renew(pool @ left[:, :most])
 

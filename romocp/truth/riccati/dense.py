@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from romocp.kernel.riccati import Equation, Flow, size
 from romocp.truth.riccati.system import Regulator, Riccati, Schedule
 
 _INTERPOLATION_ERROR = 1e-5
+_DWARFS = 1e7
 _MOST_TIMES = 20_000
 
 
@@ -43,28 +45,32 @@ class Projection:
         return self.vectors.T @ self.system.levers
 
     def before_end(self, duration: float) -> Array:
-        """Y at this time to go."""
+        """Y at this time to go. NaN if it has grown so far that rounding hides the gain, or its sign."""
         with np.errstate(all="ignore"):
-            return self.equation.after(duration, self.final)
+            value = self.equation.after(duration, self.final)
+            grown = size(value) > _DWARFS * (duration * size(self.equation.cost) + size(self.final))
+            hidden = _DWARFS * size(value @ self.levers) < size(value) * size(self.levers)
+        if (grown and hidden) or not np.isfinite(size(value)):
+            return np.full_like(value, np.nan)
+        return value if np.linalg.eigvalsh(value).min(initial=0.0) >= -1e-4 * size(value) else value * np.nan
 
     def schedule(self) -> Schedule:
         """On a grid that is bisected until cubic interpolation is accurate."""
         horizon = self.system.horizon or 0.0
         depth = max(self.equation.halvings(horizon), 4)
         flows = list(self.equation.flows(horizon, depth))[: depth - 2]
-        samples, value = [self._sample(0.0, self.final)], self.final
+        samples = [start := self._sample(0.0, self.final)]
         scale = float(size(self.before_end(horizon) @ self.levers))
         pieces = 2 ** (depth - len(flows) + 1)
         for piece in range(pieces):
-            end = self._sample(horizon * (piece + 1) / pieces, flows[-1](value))
-            for sample in self._between(samples[-1], end, flows[:-1], scale):
+            end = self._sample(horizon * (piece + 1) / pieces, flows[-1](start.value))
+            for sample in chain(self._between(start, end, flows[:-1], scale), [end]):
                 samples.append(replace(sample, value=None))
                 if len(samples) > _MOST_TIMES:
                     raise ConvergenceError(
-                        f"The gain oscillates too fast to tabulate at {_MOST_TIMES} times. Shorten [lqr] horizon."
+                        f"The gain needs a table of over {_MOST_TIMES} times. Shorten [lqr] horizon."
                     )
-            samples.append(end)
-            value = end.value
+            start = end
         times = np.maximum(horizon - np.array([sample.to_go for sample in samples[::-1]]), 0.0)
         return Schedule(times, self.vectors, np.array([sample.gain for sample in samples[::-1]]))
 
@@ -96,32 +102,33 @@ class _Sample:
 def solve_densely(system: Regulator, tolerance: float) -> Riccati:
     """By doubling, in coordinates that balance the system."""
     mass = system.mass.toarray()
-    scale = linalg.matrix_balance(np.linalg.solve(mass, system.dynamics.toarray()), permute=False)[
-        1
-    ].diagonal()
-    whole = Projection.of(system, np.linalg.inv(mass * scale).T, np.diag(scale))
-    if system.horizon is not None:
-        value = whole.before_end(system.horizon)
-        if not np.isfinite(value).all():
-            raise overflow()
-        return Riccati(
-            whole.vectors, value, "direct", whole.equation.halvings(system.horizon), 0.0, whole.schedule
-        )
-    equation, value, doublings = whole.equation, None, 0
+    _, balance = linalg.matrix_balance(np.linalg.solve(mass, system.dynamics.toarray()), permute=False)
+    scale = balance.diagonal()
+    whole = Projection.of(system, np.linalg.inv(mass * scale).T, balance)
+    if system.horizon is None:
+        return _steady(whole, tolerance)
+    value, doublings = whole.before_end(system.horizon), whole.equation.halvings(system.horizon)
+    if not np.isfinite(value).all():
+        raise overflow()
+    return Riccati(whole.vectors, value, "direct", doublings, 0.0, whole.schedule)
+
+
+def _steady(whole: Projection, tolerance: float) -> Riccati:
+    equation, start, doublings = whole.equation, None, 0
     with np.errstate(all="ignore"):
         for _ in range(3):  # each pass corrects the one before
-            value, count = equation.steady(0.0137 * (equation.rate or 1.0), 1e-16, value)
-            doublings += count
-            terms = size(equation.cost) + 1e-4 * size(
-                abs(value) @ abs(equation.dynamics - equation.reach @ value)
-            )
+            value, count = equation.steady(np.asarray(0.0137 * (equation.rate or 1.0)), 1e-16, start)
+            start, doublings = value, doublings + count
+            closed = equation.dynamics - equation.reach @ value
+            terms = size(equation.cost) + 1e-4 * size(abs(value) @ abs(closed))
             residual = float(size(equation.slope(value)) / (terms or 1.0))
             if not residual > tolerance:
                 break
     if not residual <= max(tolerance, 1e-7):
         raise ConvergenceError(
-            f"The dense Riccati solver stopped at the residual {residual:.2g}; the tolerance is {tolerance:g}. "
-            "A has modes that do not decay and that B barely reaches. Add an actuator, or set a finite [lqr] horizon."
+            f"The dense Riccati solver stopped at the residual {residual:.2g}; the tolerance is "
+            f"{tolerance:g}. A has modes that do not decay and that B barely reaches. Add an actuator, "
+            "or set a finite [lqr] horizon."
         )
     return Riccati(whole.vectors, value, "direct", doublings, residual)
 

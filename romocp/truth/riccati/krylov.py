@@ -17,6 +17,7 @@ from romocp.truth.riccati.system import Regulator, Riccati
 _MOST_VECTORS = 2000
 _BASIS_ENTRIES = 150_000_000
 _GRID = 3.0
+_OVERFLOWS = 3  # in a row; a small space may have growing modes that the system has not
 _LEAST_POLES = 5  # between two solves of the projected equation
 
 
@@ -29,11 +30,12 @@ def solve_by_projection(system: Regulator, tolerance: float) -> Riccati:
         block = space.add(np.ones((system.size, 1)))
     width, most = block.shape[1], min(_MOST_VECTORS, _BASIS_ENTRIES // system.size)
     poles: list[complex] = []
+    overflows = 0
     projection, before, changes = space.projection(), np.zeros((0, 0)), [np.inf]
     while changes[-1] > tolerance:
         if space.vectors.shape[1] > most or _at_rounding(changes):
             raise ConvergenceError(
-                f"The Krylov projection still changes by {changes[-1]:.2g} with {space.vectors.shape[1]} vectors; "
+                f"The Krylov projection still changes by {changes[-1]:.2g} with {len(before)} vectors; "
                 f'the tolerance is {tolerance:g}. Raise it, or try the solver "splitting" or "direct".'
             )
         ritz = np.linalg.eigvals(projection.equation.dynamics)
@@ -45,7 +47,8 @@ def solve_by_projection(system: Regulator, tolerance: float) -> Riccati:
         projection = space.projection()
         value = projection.before_end(horizon)
         invariant = not block.shape[1] or len(value) == system.size
-        if invariant and not np.isfinite(value).all():
+        overflows = 0 if np.isfinite(value).all() else overflows + 1
+        if overflows > (0 if invariant else _OVERFLOWS):
             raise overflow()
         changes.append(0.0 if invariant else _change(before, value, projection.levers))
         before = value

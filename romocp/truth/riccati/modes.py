@@ -54,8 +54,8 @@ def growing_modes(system: Regulator) -> Modes:
     left = _lasting(system.mass.T, system.dynamics.T, pole, rate)
     for value in left.hidden_from(system.inputs, rate):
         raise InputError(
-            f"The system cannot be stabilised: A has the eigenvalue {_shown(value, rate)}, whose mode does not "
-            "decay, and no input of B moves it. Add or move an actuator, or set a finite [lqr] horizon."
+            f"The system cannot be stabilised: A has the eigenvalue {_shown(value, rate)}, whose mode "
+            "does not decay, and no input of B moves it. Add an actuator, or set a finite [lqr] horizon."
         )
     neutral = max(10 * _ZERO * rate, 1e-7 * float(np.linalg.norm(left.matrix)))
     growing = left.beyond(neutral)
@@ -63,9 +63,9 @@ def growing_modes(system: Regulator) -> Modes:
         for value in _lasting(system.mass, system.dynamics, pole, rate).hidden_from(system.observed, rate):
             if value.real <= neutral:
                 raise InputError(
-                    f"No optimal feedback is stabilising: A has the eigenvalue {_shown(value, rate)}, whose mode "
-                    "neither grows nor decays, and no weighted output of C sees it. Add an output that does, "
-                    "or set a finite [lqr] horizon."
+                    f"No optimal feedback is stabilising: A has the eigenvalue {_shown(value, rate)}, "
+                    "whose mode neither grows nor decays, and no weighted output of C sees it. Add an output "
+                    "that does, or set a finite [lqr] horizon."
                 )
     return growing
 

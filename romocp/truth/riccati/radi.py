@@ -17,7 +17,7 @@ from romocp.truth.riccati.system import Regulator, Riccati
 _STEPS = 1000
 _FACTOR_ENTRIES = 300_000_000
 _GRID = 3.0
-_RECENT_COLUMNS = 12
+_USUALLY, _WHEN_STALLED = (12, 1), (48, 8)  # the last columns to project on, and the poles to take from them
 
 
 @dataclass(eq=False)
@@ -53,8 +53,8 @@ class _Iterate:
         rotation = np.kron([[pole.real, pole.imag], [-pole.imag, pole.real]], identity)
         return self.add(np.hstack([vectors.real, vectors.imag]), rotation, np.kron([1, 0], identity))
 
-    def next_pole(self, memory: int) -> complex:
-        """The eigenvalue of the residual equation's Hamiltonian, projected on the last columns, that adds most."""
+    def next_poles(self, memory: int, wanted: int) -> list[complex]:
+        """The eigenvalues of the residual equation's projected Hamiltonian that add most, the best last."""
         system, count = self.system, -(-memory // self.residual.shape[1])
         recent = np.hstack(self.blocks[-count:] or [system.solve_mass(self.residual, "T")])
         test = linalg.qr(recent, mode="economic", check_finite=False)[0]
@@ -67,19 +67,23 @@ class _Iterate:
         values, vectors = np.linalg.eig(np.block([[closed, reach * unit], [cost / unit, -closed.T]]))
         states, adjoints = np.split(vectors, 2)
         merit = (abs(adjoints) ** 2).sum(axis=0) / (abs((adjoints.conj() * states).sum(axis=0)) + 1e-300)
-        best = values[np.argmax(np.where(values.real < 0, merit, -1.0))]
-        return complex(max(-best.real, 1e-8 * abs(best)) or 1e-3 * system.rate, best.imag)
+        order = np.argsort(np.where((values.real < 0) & (values.imag >= 0), merit, -1.0))
+        return [
+            complex(max(-best.real, 1e-8 * abs(best)) or 1e-3 * system.rate, best.imag)
+            for best in values[order[-max(1, min(wanted, len(order) // 4)) :]]
+        ]
 
 
 def solve_by_radi(
     system: Regulator, growing: Modes, tolerance: float, most_columns: int | None = None
 ) -> Riccati:
-    """To a residual relative to C'QC. The growing modes are mirrored first, which leaves the residual as it is."""
+    """To a residual relative to C'QC. Growing modes are mirrored first, which leaves that as it is."""
     iterate = _Iterate(system, system.observed, np.zeros(system.inputs.shape))
     resolvents = Resolvents(system.mass.T, system.dynamics.T)
     most_columns = most_columns or _FACTOR_ENTRIES // system.size
     scale = np.linalg.norm(system.observed.T @ system.observed)
     residuals, change = [1.0 if scale else 0.0], 0.0
+    poles: list[complex] = []
     try:
         if len(growing.matrix):
             iterate.add(
@@ -90,8 +94,8 @@ def solve_by_radi(
             if len(residuals) > _STEPS or columns > most_columns or residuals[-1] > 1e30:
                 raise _failure(residuals, tolerance)
             stalls = len(residuals) > 8 and residuals[-1] > 0.5 * residuals[-6]
-            pole = iterate.next_pole(_RECENT_COLUMNS * (4 if stalls else 1))
-            change = iterate.step(rounded(pole, _GRID), resolvents)
+            poles = poles or iterate.next_poles(*(_WHEN_STALLED if stalls else _USUALLY))
+            change = iterate.step(rounded(poles.pop(), _GRID), resolvents)
             residuals.append(float(np.linalg.norm(iterate.residual.T @ iterate.residual) / scale))
     except (np.linalg.LinAlgError, ValueError):  # overflow, or a mode out of reach
         raise _failure(residuals, tolerance) from None
@@ -103,7 +107,7 @@ def solve_by_radi(
 
 
 def _defect(system: Regulator, found: Riccati) -> float:
-    """The true residual on random vectors, relative to the size of the equation's terms before they cancel."""
+    """The true residual on random vectors, relative to the equation's terms before they cancel."""
     probes, gain = np.random.default_rng(0).standard_normal((system.size, 2)), found.gain(system)
     values = found.times(system.mass @ probes)
     cost = system.observed @ (system.observed.T @ probes)
@@ -115,7 +119,8 @@ def _defect(system: Regulator, found: Riccati) -> float:
 
 def _failure(residuals: list[float], tolerance: float) -> ConvergenceError:
     return ConvergenceError(
-        f"RADI stopped at the residual {residuals[-1]:.2g} after {len(residuals) - 1} steps; the tolerance is "
-        f"{tolerance:g}. Either A has unstable modes that B barely reaches, or so many lightly damped ones that "
-        'the solution has no low rank. Try the solver "direct", a larger tolerance or a finite [lqr] horizon.'
+        f"RADI stopped at the residual {residuals[-1]:.2g} after {len(residuals) - 1} steps; the tolerance "
+        f"is {tolerance:g}. Either A has unstable modes that B barely reaches, or so many lightly damped "
+        'ones that the solution has no low rank. Try the solver "direct", a larger tolerance or a finite '
+        "[lqr] horizon."
     )

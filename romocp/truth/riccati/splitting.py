@@ -24,7 +24,7 @@ _FIRST_STEPS = 16
 
 
 def solve_by_splitting(system: Regulator, tolerance: float) -> Riccati:
-    """In the system's steps. Without them, in as many as bring the gain's estimated error to the tolerance."""
+    """In the system's steps, or else in as many as bring the gain's estimated error to the tolerance."""
     if system.steps is not None:
         return _march(system, system.steps, 1e-5 / system.steps**2)
     coarse, steps = _march(system, _FIRST_STEPS, tolerance / 100), 2 * _FIRST_STEPS

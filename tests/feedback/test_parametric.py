@@ -1,0 +1,77 @@
+"""Reduced feedback models against the full solve."""
+
+import numpy as np
+import pytest
+from scipy import io
+
+import romocp
+from romocp.kernel.riccati import Equation
+from romocp.reduction import greedy
+from tests.feedback.systems import error, plate, reference, rod
+
+pytestmark = pytest.mark.filterwarnings("ignore::romocp.errors.Notice")
+
+COMMON = {"parameters": {"k": {"uniform": [0.5, 2]}}, "reduction": {"tolerance": 1e-3, "training": 12}}
+DIFFUSION = {"diffusion": "where(x < 0.5, 1, k)"}
+CASES = {
+    "unstable": {"equation": {"reaction": "-4 * k", "velocity": [1, "k"]}},
+    "horizon": {"equation": DIFFUSION, "lqr": {"horizon": 0.3, "final_weight": "k", "initial": "x * k"}},
+    "steps": {"equation": DIFFUSION, "lqr": {"horizon": 0.3, "steps": 3}},
+    "interpolated": {"equation": {"diffusion": "exp(k * x * y)"}},
+    "moving": {"mesh": plate(6)["mesh"] | {"displacement": {"right": ["0.1 * k * y", 0], "left": [0, 0]}}},
+}
+
+
+@pytest.fixture(autouse=True)
+def few_fresh_samples(monkeypatch):
+    monkeypatch.setattr(greedy, "_FRESH", 50)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_gain_and_cost_meet_the_tolerance(name):
+    problem = romocp.Problem.from_dict(plate(6, **COMMON | CASES[name]))
+    model = romocp.build(problem, jobs=1)
+    assert model.converged and model.size < 36
+    for k in (0.5, 0.83, 2.0):
+        found, truth = model.solve({"k": k}), romocp.lqr(problem, {"k": k})
+        assert error(found.gain, truth.gain) < min(1e-3, 2 * found.bounds["control"] + 1e-6)
+        assert found.cost == pytest.approx(truth.cost(), rel=1e-3) and not found.certified
+
+
+def test_a_model_of_matrices_needs_no_other_file(tmp_path):
+    e, a, b, c = rod(40)
+    io.savemat(tmp_path / "s.mat", {"E": e, "A": a, "B": b, "C": c})
+    terms = [{"file": "s.mat", "times": "k"}, {"file": "s.mat", "name": "E", "times": 8}]
+    system = dict.fromkeys("BC", "s.mat") | {"A": terms, "E": [{"file": "s.mat", "times": "1 + k"}]}
+    problem = romocp.Problem.from_dict(COMMON | {"system": system, "lqr": {"input_weight": "k"}}, tmp_path)
+    romocp.build(problem, jobs=1).save(tmp_path / "model.h5")
+    (tmp_path / "s.mat").unlink()
+    model, values = romocp.load(tmp_path / "model.h5"), [0.55, 1.9]
+    table = model.evaluate({"k": values})
+    for index, k in enumerate(values):
+        gain, value = reference(((1 + k) * e, k * a + 8 * e, b, c), input_weight=k)
+        assert error(model.solve({"k": k}).gain, gain) < 1e-3
+        assert error(romocp.lqr(model.problem, {"k": k}).gain, gain) < 1e-8
+        assert table["cost"][index] == pytest.approx(value.sum(), rel=1e-3)
+        assert table["gain_norm"][index] == pytest.approx(np.linalg.norm(gain), rel=1e-3)
+    assert len(model.evaluate({"k": []})["cost"]) == 0
+
+
+def test_a_poor_multiscale_space_is_reported():
+    space = {"method": "lod", "coarse": [2, 2], "polish": False}
+    tables = plate(6, **COMMON, equation=DIFFUSION, multiscale=space)
+    model = romocp.build(romocp.Problem.from_dict(tables), jobs=1)
+    assert not model.converged and "multiscale space" in model.record.message
+
+
+def test_stacked_equations_agree_with_scipy():
+    random = np.random.default_rng(0)
+    a, b, c = (random.standard_normal((3, *shape)) for shape in ((6, 6), (6, 2), (1, 6)))
+    equation = Equation(a, b @ b.mT, c.mT @ c)
+    steady, finite = equation.steady(np.ones(3), 1e-14)[0], equation.after(2.0, 0 * a)
+    for index in range(3):
+        matrices = np.eye(6), a[index], b[index], c[index]
+        assert error(steady[index], reference(matrices)[1]) < 1e-8
+        assert error(finite[index], reference(matrices, 2.0)[1]) < 1e-8
+    rough = 1.001 * steady
+    assert error(rough + equation.newton_step(rough, np.ones(3), 1e-6), steady) < 1e-4
