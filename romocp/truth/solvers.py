@@ -12,7 +12,7 @@ from romocp.errors import ConvergenceError, InputError, suggest
 from romocp.truth.balanced import Balanced
 from romocp.truth.direct import Direct
 from romocp.truth.iteration import Iteration
-from romocp.truth.linear.factors import front_width
+from romocp.truth.linear.factors import FEASIBLE_WIDTH, front_width
 from romocp.truth.options import check_options
 from romocp.truth.system import OptimalitySystem, Optimum
 
@@ -32,7 +32,8 @@ NAMES = ("auto", "direct", *_MODULES)
 
 _MOST_STEPS = 3000
 _QUICK_WIDTH = 200  # of `front_width`: up to 200^2 or 14^3 cells, a factorisation takes a moment
-_FEASIBLE_WIDTH = 2000  # and up to 45^3 cells, minutes and gigabytes
+_SLOW_WIDTH = 500  # from 22^3 cells on, the factors of subdomains are much cheaper
+_DIVISIBLE_NODES = 300_000  # beyond which even those take gigabytes
 _FEASIBLE_NODES = 1_200_000
 
 
@@ -113,13 +114,14 @@ def _plan(system: OptimalitySystem) -> list[tuple[str, dict[str, Any]]]:
     width = front_width(system.operator)
     if width <= _QUICK_WIDTH:
         return [("direct", {})]
-    feasible = width <= _FEASIBLE_WIDTH and system.operator.shape[0] <= _FEASIBLE_NODES
-    patience = {
-        "max_iterations": max(int(width / 6), 60) if feasible else 1000
-    }  # about a factorisation's time
+    size = system.operator.shape[0]
+    feasible = width <= FEASIBLE_WIDTH and size <= _FEASIBLE_NODES
+    patience = {"max_iterations": max(int(width / 6), 60) if feasible else 1000}  # a factorisation's time
     plan = [("multigrid", patience | {"sweeps": 1 if system.matched and system.symmetric else 2})]
     if system.matched and not system.symmetric:
-        plan.insert(0, ("presb", patience))
+        plan = [("presb", patience), *([] if feasible else plan)]
+    if system.mesh is not None and width > _SLOW_WIDTH and size <= _DIVISIBLE_NODES:
+        plan.append(("schwarz", patience | {"overlap": 1}))
     return [*plan, ("direct" if feasible else "minres", {})]
 
 

@@ -9,11 +9,16 @@ from scipy.sparse.linalg import splu
 
 from romocp.arrays import Array, Sparse
 
+FEASIBLE_WIDTH = 2000
+"""Of `front_width`. At 45^3 cells a factorisation takes minutes and gigabytes."""
+
 
 def diagonal_lu(matrix: Sparse, threshold: float = 0.0) -> Any:
-    """Sparse LU in a symmetric ordering. It leaves the diagonal only for a pivot below the threshold."""
-    options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options=options)
+    """Sparse LU in a symmetric ordering. It leaves the diagonal only for a pivot below the threshold.
+
+    Relaxed supernodes are off: on an unstructured mesh their padding can make it ten times as slow.
+    """
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", threshold, relax=1, options={"SymmetricMode": True})
 
 
 def compact(matrix: Sparse) -> Sparse:

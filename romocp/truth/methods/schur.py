@@ -14,7 +14,7 @@ from romocp.arrays import Array, Sparse
 from romocp.truth.balanced import Balanced
 from romocp.truth.linear.amg import amg
 from romocp.truth.linear.chebyshev import mass_interval, mass_inverse
-from romocp.truth.linear.factors import diagonal_lu
+from romocp.truth.linear.factors import FEASIBLE_WIDTH, diagonal_lu, front_width
 from romocp.truth.linear.krylov import Map
 
 _CYCLES = (2, 4, 8, 16)
@@ -79,6 +79,8 @@ def _inverses(matrix: Sparse, symmetric: bool, weights: Array, cycles: int | Non
         pair = _repeated(matrix, forward, count), _repeated(matrix.T, backward, count)
         if cycles or _contraction(matrix, *pair, np.sqrt(weights)) <= _CONTRACTION:
             return pair
+    if front_width(matrix) > FEASIBLE_WIDTH:
+        return pair
     factors = diagonal_lu(matrix, 1e-3)
     return factors.solve, lambda loads: factors.solve(loads, "T")
 
