@@ -4,11 +4,13 @@ Rows are the cells along each side; 128 gives the thesis's 297,478 unknowns. Col
 As in the thesis, each multigrid inverse is two V-cycles.
 """
 
+import argparse
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from _tables import compare, cube, is_small, iterations
+from _tables import compare, cube, iterations
 
 import romocp
 from romocp.truth.flow.equations import Equations
@@ -72,13 +74,21 @@ def oseen_count(scheme: str, which: int, cells: int, regularization: float) -> i
 
 
 if __name__ == "__main__":
-    small = is_small(__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true", help="only the smallest cases")
+    parser.add_argument("--cells", type=int, nargs="+", choices=CELLS, default=CELLS, help="the rows")
+    arguments = parser.parse_args()
+
+    def show(title: str, published: str, count: Callable[[int, float], int]) -> None:
+        lines = ";".join(published.split(";")[CELLS.index(cells)] for cells in arguments.cells)
+        compare(title, arguments.cells, betas, lines, count, arguments.small)
+
     betas = [10.0**power for power in range(2, -11, -2)]
     for (table, solver, scheme), published in STOKES.items():
         title = f"Table {table}: {solver}, {scheme}"
-        compare(title, CELLS, betas, published, partial(stokes, solver, scheme), small)
+        show(title, published, partial(stokes, solver, scheme))
     betas = [10.0**-power for power in range(1, 7)]
     for (table, scheme), both in OSEEN.items():
         for which, what in enumerate(("Oseen steps", "GMRES iterations in each")):
             title = f"Table {table}: {scheme}, {what}"
-            compare(title, CELLS, betas, both[which], partial(oseen_count, scheme, which), small)
+            show(title, both[which], partial(oseen_count, scheme, which))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import romocp
+from romocp.truth.flow import newton
 from tests.problems import changed, example
 
 EXPECTED = json.loads((Path(__file__).parents[1] / "cases" / "expected.json").read_text("utf-8"))
@@ -152,10 +153,12 @@ def test_iterations_are_bounded_in_mesh_and_regularization(solver, most):
         assert cavity(cells, beta).solve(solver=solver, tolerance=1e-6, cycles=2).iterations <= most
 
 
-def test_continuation_reaches_a_small_viscosity():
-    solution = cavity(10, 1e3, 1.5e-3, "navier-stokes").solve()
-    assert solution.residual < 1e-10
-    assert solution.iterations > 10
+def test_continuation_reaches_a_small_viscosity(monkeypatch):
+    problem = cavity(6, 1e6, 1.5e-3, "navier-stokes")
+    assert problem.solve().residual < 1e-10
+    monkeypatch.setattr(newton, "_MOST_STRIDES", 1)
+    with pytest.raises(romocp.ConvergenceError):
+        problem.solve()
 
 
 def test_failures_raise():

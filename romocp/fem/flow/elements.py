@@ -55,7 +55,7 @@ class TaylorHood:
     @cached_property
     def fine(self) -> Mesh:
         """Its points are the velocity's nodes, and the children of each cell follow each other."""
-        return Mesh(self._halved.points, self._halved.cells)
+        return replace(self._halved, refinements=())
 
     @property
     def prolongation(self) -> Sparse:
@@ -97,7 +97,7 @@ class TaylorHood:
 
     @cached_property
     def _halved(self) -> Mesh:
-        return refined(Mesh(self.mesh.points, self.mesh.cells), 1)
+        return refined(replace(self.mesh, grid=(), refinements=()), 1)
 
     @cached_property
     def _shapes(self) -> dict[Support, Shapes]:

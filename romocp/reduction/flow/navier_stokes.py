@@ -35,9 +35,8 @@ class NavierStokesReductor(StokesReductor):
         derivatives = Derivatives(source.problem.convection)
         self._tensors: dict[str, Trilinear] = defaultdict(lambda: Trilinear(derivatives))
         self._tensors_for: AffineControl | None = None
-        self._probes = self.energy.on_all_nodes(
-            self.energy.project(Sketch(self.energy.matrix, _PROBES).probes.T)
-        )
+        probes = self.energy.project(Sketch(self.energy.matrix, _PROBES).probes.T)
+        self._probes = self.energy.on_all_nodes(probes)
         self._parameters = description.space.by_name
         self._snapshots: list[tuple[Values, Snapshot]] = []
         self._amplification = 1.0
@@ -71,10 +70,8 @@ class NavierStokesReductor(StokesReductor):
                 linear, convection=convection(key, tests).copy(), adjoint_convection=backward.copy()
             )
 
-        pressures, probes = (
-            momentum("pressures", self.pressures.supremizers),
-            momentum("probes", self._probes),
-        )
+        pressures = momentum("pressures", self.pressures.supremizers)
+        probes = momentum("probes", self._probes)
         return Reduced(
             stokes=stokes.Reduced(self.velocity.reduced(), table.finish(), pressures),
             convection=convection("basis", basis).transpose(1, 0, 2).copy(),
