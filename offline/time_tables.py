@@ -4,6 +4,7 @@ All have 20 steps and a tolerance of 1e-4. Rows are the cells along each side of
 of the shell. Columns are the regularization.
 """
 
+import sys
 import tempfile
 from functools import cache, partial
 from pathlib import Path
@@ -87,6 +88,10 @@ def main() -> None:
     for table, solver in [*((table, "minres") for table in HEAT), ("8.1", "presb")]:
         rows, count = [3 if small else 16, 32], partial(heat, table, solver)
         compare(f"Table {table}, {solver}", rows, [1e-2, 1e-4, 1e-6], HEAT[table][2], count, small)
+    if sys.platform == "linux":
+        print(
+            "\nPeak memory so far:", Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0], "kB"
+        )
     for step, published in enumerate(REACTOR):
         title = f"Table 9.1, step {step + 1}, gmres (BiCG)"
         compare(title, [1 if small else 2], [1e-3, 1e-5], published, partial(newton_step, step), small)

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import romocp
+from romocp.kernel.chain import times
+from romocp.reduced.transient.modal import Modes
+from romocp.reduced.transient.system import fall, rise
 from tests.kinds.test_transient import CASES, evolving
 from tests.problems import build_quietly, draws, errors_and_bounds, example
 
@@ -13,6 +16,7 @@ PROVEN = CASES | {
     "growth": {"conditions": None, "equation": {"reaction": "-k"}, "control": {"actuators": ["x"]}},
     "moving source": {"equation": {"source": "20 * k * (abs(x - t) < 0.2)"}},
     "weights": {"objective": {"weight": "level - 1", "final_weight": "k", "regularization": "k / 100"}},
+    "nothing at the median": {"time": {"initial": 0}, "objective": {"target": "(level - 1.5) * t * x"}},
     "one step": {"time": {"steps": 1}},
 }
 
@@ -47,6 +51,20 @@ def test_the_estimate_counts_interpolation(changes):
     model = build_quietly(evolving(**changes, reduction=reduction))
     assert not model.record.certified
     assert covered(model)
+
+
+@pytest.mark.parametrize("steps", [1, 6])
+def test_the_modes_of_a_symmetric_operator_solve_both_equations(steps):
+    random = np.random.default_rng(0)
+    root, operator = random.standard_normal((2, 3, 1, 5, 5))
+    inertia, operator = root @ root.mT + np.eye(5), operator @ operator.mT
+    factors, (target, source) = random.random((3, steps, 1)), random.standard_normal((2, 3, steps, 5))
+    state, adjoint = Modes.of(inertia, operator, 2 * inertia, 30 * inertia, factors).solve(target, source)
+    first = times(inertia, 2 * factors * state + fall(adjoint)) + times(operator, adjoint)
+    second = times(inertia, rise(state) - 30 * adjoint) + times(operator, state)
+    np.testing.assert_allclose([first, second], [target, source], atol=1e-11)
+    assert Modes.of(inertia, root, inertia, inertia, factors) is None
+    assert Modes.of(inertia, operator, inertia, operator, factors) is None
 
 
 def test_heat_reaches_its_tolerance_and_survives_the_file(tmp_path):

@@ -36,7 +36,7 @@ class Grid:
         """With axes for samples and steps. A number stands for all."""
         if np.ndim(flat) == 0:
             return np.full((self.samples, self.steps), flat)
-        return flat.reshape(*flat.shape[:-1], self.samples, -1)
+        return flat.reshape(*flat.shape[:-1], self.samples, flat.shape[-1] // self.samples)
 
     def last(self, flat: Batched) -> Array:
         return self.unflat(flat)[..., -1]

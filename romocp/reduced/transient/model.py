@@ -23,6 +23,7 @@ from romocp.reduced.transient.system import Dynamics, Trajectory, fall, rise
 from romocp.reduced.weights import bound_columns, length
 
 _TINY = 1e-300
+_CHUNK_NUMBERS = 1.5e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +75,7 @@ class Reduced:
 
     def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
         size = self.size + 4
-        most = chunk_length(
-            size, self._links * size + len(self.times), numbers=4e4 if self._links == 1 else 2e5
-        )
+        most = chunk_length(size, self._links * size + len(self.times), numbers=_CHUNK_NUMBERS)
         return in_chunks(partial(self._evaluate, fast=fast), parameters, samples, most)
 
     def dynamics(self, grid: Grid) -> tuple[Dynamics, Array, Array]:

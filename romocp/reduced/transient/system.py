@@ -8,6 +8,7 @@ import numpy as np
 
 from romocp.arrays import Array
 from romocp.kernel.chain import Links, inverses, solve_chain, times
+from romocp.reduced.transient.modal import Modes
 
 _ROUNDING = 2e-13
 _MOST_REFINEMENTS = 3
@@ -48,12 +49,16 @@ class Dynamics:
 
         A strong control costs the chain digits, which iterative refinement wins back.
         """
-        found = self._approximate(target, source)
+        modes = None
+        if self.curvature is None:
+            factors = self.observed(np.ones((*source.shape[:2], 1)))
+            modes = Modes.of(self.inertia, self.operator, self.observation, self.coupling, factors)
+        found = self._approximate(target, source, modes)
         for attempt in range(_MOST_REFINEMENTS + 1):
             first, second, sizes = self._residuals(found, target, source)
             if attempt == _MOST_REFINEMENTS or not (_largest(second) > _ROUNDING * sizes).any():
                 break
-            found = Trajectory(*map(np.add, found, self._approximate(first, second)))
+            found = Trajectory(*map(np.add, found, self._approximate(first, second, modes)))
         return found, _work(found, first, second)
 
     def defect(self, found: Trajectory, target: Array, source: Array) -> Array:
@@ -70,8 +75,11 @@ class Dynamics:
         """The amplitudes that are best for an adjoint."""
         return times(self.input.mT, adjoint) / self.regularization
 
-    def _approximate(self, target: Array, source: Array) -> Trajectory:
+    def _approximate(self, target: Array, source: Array, modes: Modes | None) -> Trajectory:
         """With K the matrix of a step, the chain's costate is K'p."""
+        if modes:
+            state, adjoint = modes.solve(target, source)
+            return Trajectory(state, adjoint, self.pull(adjoint))
         inverse, transfer, reach = self._step
         weight = self.running[..., None] * self.observation
         last = weight + self.final[..., None] * self.observation
