@@ -3,7 +3,6 @@
 Rows are cells along an axis, and columns the regularization.
 """
 
-import sys
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -41,22 +40,22 @@ def subdomain(schur: str, cells: int, beta: float) -> int:
     return iterations(tables, "minres", 1e-6, schur=schur)
 
 
-def convection(wind: list[Any], warm: str, viscosity: float, cells: int, beta: float) -> int:
+def convection(
+    wind: list[Any], warm: str, viscosity: float, cells: int, beta: float, all_rows: bool = False
+) -> int:
     tables = {
         "mesh": cube(cells, low=-1.0),
         "equation": {"diffusion": viscosity, "velocity": wind, "stabilization": "lps"},
         "conditions": {"boundary": {"dirichlet": warm}},
         "objective": {"target": 0, "regularization": beta},
     }
-    if "--free-nodes" in sys.argv:
-        return iterations(tables, "minres", 1e-6)
-    return iterations(tables, "minres", 1e-6 * _with_dirichlet_rows(tables))
+    return iterations(tables, "minres", 1e-6 * (_with_dirichlet_rows(tables) if all_rows else 1))
 
 
 def _with_dirichlet_rows(tables: dict[str, Any]) -> float:
     """How much longer the right-hand side gets from an identity row for each Dirichlet value.
 
-    The sizes in chapter 5 count the boundary nodes, so its tolerance is relative to that longer side.
+    The sizes in chapter 5 count the boundary nodes, so its tolerance is presumably relative to that side.
     """
     problem = Discretisation(describe(tables, Inputs(Path())))
     system, values = problem.system({}), problem.problem.blocks_at({}).dirichlet
@@ -108,3 +107,6 @@ if __name__ == "__main__":
     small = is_small(__doc__)
     for title, rows, columns, published, count in TABLES:
         compare(f"Table {title}", rows, columns, published, count, small)
+        if title.startswith("5."):
+            title += ", with the Dirichlet rows in the first residual"
+            compare(f"Table {title}", rows, columns, published, partial(count, all_rows=True), small)

@@ -16,6 +16,7 @@ from romocp.truth.linear.amg import amg
 from romocp.truth.linear.chebyshev import mass_interval, mass_inverse
 from romocp.truth.linear.factors import FEASIBLE_WIDTH, diagonal_lu, front_width
 from romocp.truth.linear.krylov import Map
+from romocp.truth.positive import is_factorable
 
 _CYCLES = (2, 4, 8, 16)
 _CONTRACTION = 0.15
@@ -39,7 +40,8 @@ def approximations(balanced: Balanced, cycles: int | None, schur: str) -> Approx
     )
     middle = mass
     if schur == "control-mass":
-        middle = _weighted(blocks.coupling, ratio**0.5) + sparse.diags_array(mass.diagonal() * ~controlled)
+        filling = _filling(mass.diagonal(), controlled)
+        middle = _weighted(blocks.coupling, ratio**0.5) + sparse.diags_array(filling)
     forward, backward = _inverses(blocks.operator + matching, blocks.symmetric, mass.diagonal(), cycles)
     hessian = np.zeros((0, 0))
     if balanced.actuators:
@@ -52,6 +54,12 @@ def approximations(balanced: Balanced, cycles: int | None, schur: str) -> Approx
     return Approximations(
         mass_inverse(mass, lowest), lambda loads: backward(middle @ forward(loads)), hessian
     )
+
+
+def _filling(masses: Array, controlled: Array) -> Array:
+    """A diagonal for the nodes without control, at the level of those with: half its mass beside a flux."""
+    level = np.median(masses[controlled]) / np.median(masses) if controlled.any() else 1.0
+    return np.clip(level, 0.5, 1.0) * masses * ~controlled
 
 
 def _weighted(matrix: Sparse, weights: Array) -> Sparse:
@@ -75,7 +83,7 @@ def _inverses(matrix: Sparse, symmetric: bool, weights: Array, cycles: int | Non
     """
     forward = amg(matrix, sweeps=2, upwind=not symmetric)
     backward = forward if symmetric else forward.transposed
-    for count in (cycles,) if cycles else _CYCLES:
+    for count in (cycles,) if cycles else _CYCLES[: 2 if is_factorable(matrix) else None]:
         pair = _repeated(matrix, forward, count), _repeated(matrix.T, backward, count)
         if cycles or _contraction(matrix, *pair, np.sqrt(weights)) <= _CONTRACTION:
             return pair
