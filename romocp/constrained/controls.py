@@ -16,6 +16,7 @@ from romocp.constrained.box import Box
 from romocp.constrained.plant import Face, Plant, Point, anywhere, choose, dot, norm
 from romocp.constrained.search import ARMIJO, step_length
 
+_LOOSEST, _TIGHTEST = 1e-3, 1e-8  # accuracies of a step
 _ROUNDING = 1e-6  # a change below this that does not shrink is rounding
 
 
@@ -55,7 +56,10 @@ class DualNewton:
         target, source, _ = self._residuals(point)
         settled = np.zeros_like(live)
         for step in range(most_steps):
-            accuracy = max(np.min(tolerance), 1e-8) if (settled | ~live).all() or self.box.is_open else 1e-3
+            accuracy = _LOOSEST
+            if (settled | ~live).all() or self.box.is_open:  # this step may be the last
+                wish = np.where(live, 0.03 * tolerance / np.fmin(residual, 1.0), 1.0)
+                accuracy = float(np.clip(wish.min(), _TIGHTEST, _LOOSEST))
             face = self._face(point, live, accuracy)
             state, adjoint = self.plant.correct(face, target, source)
             slope = dot(adjoint, source) - dot(state, target)

@@ -12,6 +12,7 @@ from romocp.kernel.chain import times
 from romocp.kernel.terms import Terms
 from romocp.reduced.bounded.plant import ReducedPlant, product
 from romocp.reduced.bounded.residuals import MeshSystem
+from romocp.reduced.bounded.responses import responses
 from romocp.reduced.error_bounds import Errors, Residuals, general
 from romocp.reduced.perturbation import Effects, Perturbation, Sizes
 from romocp.reduced.stability import Constants, Stability
@@ -20,6 +21,7 @@ from romocp.reduced.transient.grid import Grid
 from romocp.reduced.weights import Weights, bound_columns
 
 _TINY = 1e-300
+_ROUNDING = 1.01  # allows for that of a sparse solve
 _DISTORTION = 10  # allows for elements that are not affine in `Mass.lowest`
 
 
@@ -68,12 +70,12 @@ class Certificate:
     observes_all: bool
     noise: float
     """The truth's own relative error."""
+    factorises: bool
+    """Whether the residuals' effects come from solves with each sample's operator."""
     safety: float | None
     """Where no bound is proven: the measured factor from the indicator to the estimate."""
 
-    def assess(
-        self, table: Weights, grid: Grid, solved: Solved, fast: bool
-    ) -> tuple[dict[str, Array], Array]:
+    def assess(self, table: Weights, grid: Grid, solved: Solved) -> tuple[dict[str, Array], Array]:
         """The columns, and whether the control vanishes."""
         point, dynamics, weights, own = solved.point, solved.plant.dynamics, grid.weights, self.quantities
         beta, running = dynamics.regularization.ravel(), dynamics.running.ravel()
@@ -88,7 +90,7 @@ class Certificate:
         extra = self.perturbation.at(table, weights, sizes) if self.perturbation else Effects()
         input_norm = self.input_norms.at(abs(weights))
         constants = self._constants(table, grid, solved, input_norm, extra.operator)
-        residuals = self._residuals(grid, solved, weighted, constants, extra, fast)
+        residuals = self._residuals(grid, solved, weighted, constants, extra)
         errors = general(constants, None, beta, residuals)
         errors = errors if self.safety is None else Errors(*(self.safety * error for error in errors))
 
@@ -141,7 +143,7 @@ class Certificate:
         return space_time_constants(own, grid, running, final, self.step, self.retention, self.observes_cells)
 
     def _residuals(
-        self, grid: Grid, solved: Solved, weighted: Array, constants: Constants, extra: Effects, fast: bool
+        self, grid: Grid, solved: Solved, weighted: Array, constants: Constants, extra: Effects
     ) -> Residuals:
         mesh, weights, (plant, box, point) = self.mesh, grid.weights, solved[:3]
         state = self.modes @ grid.flat(solved.state)
@@ -160,36 +162,40 @@ class Certificate:
         slope -= box.held(point.control, slope)
         lowest = box.mass.lowest / (1 if box.mass.product is None else _DISTORTION)
         third = grid.norm(_norms(slope, slope / box.mass.lumped) / lowest**0.5 + extra.control_residual)
-        if self.safety is not None:
-            return self._indicators(grid, solved, constants, extra, (first, second, third))
-        first = grid.norm(mesh.energy.dual_norms(first, fast) + extra.adjoint_residual)
-        second = grid.norm(mesh.energy.dual_norms(second, fast) + extra.state_residual)
-        return Residuals(
-            first, second, third, constants.control_gain * first, constants.observation_gain * second
-        )
+        norms = [
+            grid.norm(mesh.energy.dual_norms(r) + unseen)
+            for r, unseen in zip((first, second), extra[:2], strict=True)
+        ]
+        gains = constants.control_gain, constants.observation_gain
+        effects = [gain * norm for gain, norm in zip(gains, norms, strict=True)]
+        if self.factorises or self.safety is not None:
+            found = self._effects(grid, solved, constants, first, second)
+            effects = [
+                np.fmin(effect, _ROUNDING * own + gain * grid.norm(unseen))
+                for effect, own, gain, unseen in zip(effects, found, gains, extra[:2], strict=True)
+            ]
+        return Residuals(norms[0], norms[1], third, effects[0], effects[1])
 
-    def _indicators(
-        self, grid: Grid, solved: Solved, constants: Constants, extra: Effects, residuals: tuple[Array, ...]
-    ) -> Residuals:
-        """The penalty's forces are rough. So the residuals' effects are computed, with X for the operator."""
+    def _effects(
+        self, grid: Grid, solved: Solved, constants: Constants, first: Array, second: Array
+    ) -> tuple[Array, Array]:
+        """On the control and on the observation. For an estimate, X may stand in for the operator."""
         mesh, weights, dynamics = self.mesh, grid.weights, solved.plant.dynamics
-        adjoint, state = np.zeros((2, len(self.modes), weights.shape[1]))
-        adjoint[mesh.free], state[mesh.free] = map(mesh.energy.representatives, residuals[:2])
-        pulled = mesh.input.times(weights, adjoint, transposed=True).T.reshape(solved.point.control.shape)
-        on_control = np.sqrt(dot(pulled, pulled / solved.box.mass.lumped) / dynamics.regularization).ravel()
-        squares = grid.unflat(np.einsum("ns,ns->s", state, mesh.observation.times(weights, state)))
-        on_observation = np.sqrt(abs(dynamics.observed(squares[..., None]).sum(axis=(1, 2))))
-        first, second = (
-            grid.norm(np.sqrt(abs(np.einsum("ns,ns->s", residual, found[mesh.free]))) + unseen)
-            for residual, found, unseen in zip(residuals, (adjoint, state), extra, strict=False)
-        )
-        return Residuals(
-            first,
-            second,
-            residuals[2],
-            on_control / constants.coercivity + constants.control_gain * grid.norm(extra.adjoint_residual),
-            on_observation / constants.coercivity
-            + constants.observation_gain * grid.norm(extra.state_residual),
+        if self.factorises:
+            (adjoint, state), scale = responses(mesh, grid, first, second), 1.0
+        else:
+            (adjoint, state), scale = np.zeros((2, mesh.nodes, weights.shape[1])), 1 / constants.coercivity
+            adjoint[mesh.free], state[mesh.free] = map(mesh.energy.factors.solve, (first, second))
+        pulled = mesh.input.times(weights, adjoint, transposed=True)
+        if mesh.response is None:
+            control = pulled / grid.flat(np.broadcast_to(solved.box.mass.lumped, solved.point.control.shape))
+        else:
+            control = mesh.response @ adjoint
+        driven = np.einsum("ns,ns->s", pulled, control)
+        seen = np.einsum("ns,ns->s", state, mesh.observation.times(weights, state))
+        return (
+            scale * np.sqrt(abs(grid.unflat(driven).sum(axis=1)) / dynamics.regularization.ravel()),
+            scale * np.sqrt(abs(dynamics.observed(grid.unflat(seen)[..., None]).sum(axis=(1, 2)))),
         )
 
     def _cost(self, grid: Grid, solved: Solved, effort: Array) -> tuple[Array, Array]:

@@ -12,9 +12,10 @@ import numpy as np
 
 from romocp.arrays import Array, Batched, Indices
 from romocp.constrained.box import Box, Mass
-from romocp.constrained.continuation import minimise
+from romocp.constrained.continuation import cold_start, minimise
 from romocp.constrained.controls import DualNewton
-from romocp.constrained.ranges import Range
+from romocp.constrained.plant import Point
+from romocp.constrained.ranges import OPEN, Range
 from romocp.constrained.states import Penalty
 from romocp.kernel.chain import times
 from romocp.kernel.terms import Terms
@@ -91,21 +92,27 @@ class Galerkin:
 
     @property
     def effort(self) -> float:
-        """Its cost follows the mesh, where a stationary model's follows the cube of its size."""
+        return self.microseconds(self.size) / (8e-5 * (self.size + 10) ** 3)
+
+    def microseconds(self, size: int) -> float:
+        """A rough fit to the cost of a sample, for a basis of this size."""
         harder = (5 if self.state_bounds else 1) * (1 if self.blocks.lowest_mass == 1 else 3)
-        work = len(self.times) * (4e6 + 150 * len(self.certificate.modes) * (self.size + 40))
-        return harder * (10 + work / (self.size + 10) ** 3)
+        return (
+            harder
+            * len(self.times)
+            * (300 + 4e-3 * len(self.certificate.modes) * (size + 40) + 1e-3 * size**3)
+        )
 
     def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
         numbers = len(self.certificate.modes) + self.size**2 // 4
         most = max(
             chunk_length(len(self.times), numbers), min(8, chunk_length(len(self.times), numbers // 10))
         )
-        batch = in_chunks(partial(self._evaluate, fast=fast), parameters, samples, most)
+        batch = in_chunks(self._evaluate, parameters, samples, most)
         violation = batch.columns.pop("#violation", None)
         return batch if violation is None else replace(batch, violation=lambda: violation)
 
-    def _evaluate(self, parameters: Mapping[str, Array], samples: int, fast: bool) -> Batch:
+    def _evaluate(self, parameters: Mapping[str, Array], samples: int) -> Batch:
         grid = Grid.of(self.weights, parameters, samples, self.times)
         lifting = grid.unflat(grid.weights[self.lifting]).transpose(1, 2, 0)
         nearest, unit = self.anchors.nearest(parameters, samples), grid.last(grid.weights[self.scalars[3]])
@@ -119,7 +126,10 @@ class Galerkin:
                 low, high, self.state_bounds.stiffness / unit[:, None, None], self.state_bounds.stages
             )
         start = self.anchors.start(nearest, box, self.size)
-        point, steps, *_ = minimise(newton, penalty, start, self.accuracy, warm=True)
+        if box.is_open and self._compressed is not None:
+            point, steps = self._with_free_control(plant, penalty)
+        else:
+            point, steps, *_ = minimise(newton, penalty, start, self.accuracy, warm=True)
         crossed = ~(box.low <= box.high).all(axis=(1, 2), keepdims=True)
         state = np.concatenate([np.where(crossed, np.nan, point.state), lifting], axis=2)
         forces, columns = None, {}
@@ -127,7 +137,7 @@ class Galerkin:
             excess = penalty.excess(plant.nodes(point.state))
             forces, columns = penalty.stiffness * excess, {"#violation": abs(excess).max(axis=(1, 2))}
         solved = Solved(plant, box, point, state, forces, unit * self.times[0])
-        found, vanishes = self.certificate.assess(self.weights, grid, solved, fast)
+        found, vanishes = self.certificate.assess(self.weights, grid, solved)
 
         def coordinates() -> dict[str, Array]:
             fields = {
@@ -140,6 +150,27 @@ class Galerkin:
             return {name: values.transpose(1, 2, 0)[kept] for name, values in fields.items()} | moved
 
         return Batch(found | columns, coordinates, lambda: vanishes, steps.ravel())
+
+    def _with_free_control(self, plant: ReducedPlant, penalty: Penalty | None) -> tuple[Point, Array]:
+        """Without bounds of its own, the control lies in the span of the basis vectors' responses."""
+        assert self._compressed is not None
+        (inputs, controls), shape = self._compressed, plant.source.shape
+        small = replace(plant, inputs=[(None, inputs)], mass=Mass(np.ones(self.size)), driven=None)
+        box, beta = Box(*OPEN.at({}), small.mass), plant.dynamics.regularization
+        point, steps, *_ = minimise(
+            DualNewton(small, box, beta), penalty, cold_start(shape, shape), self.accuracy
+        )
+        return point._replace(control=product(point.adjoint, controls.T) / beta), steps
+
+    @cached_property
+    def _compressed(self) -> tuple[Array, Array] | None:
+        """A square root of B Q^-1 B' in the basis, and Q^-1 B', where they are constant."""
+        inputs, response = self.blocks.input, self.certificate.mesh.response
+        if response is None or inputs.rows.any() or not self.size:
+            return None
+        controls = response @ self._vectors
+        values, vectors = np.linalg.eigh(inputs.blocks[0].T @ controls)
+        return (vectors * np.sqrt(np.maximum(values, 0.0))).T, controls
 
     def _plant(self, grid: Grid, lifting: Array, nearest: Indices) -> ReducedPlant:
         blocks, size = self.blocks, self.size

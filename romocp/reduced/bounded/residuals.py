@@ -37,19 +37,13 @@ class SparseTerms:
 class EnergyNorm:
     matrix: Sparse
 
-    def representatives(self, functionals: Array) -> Array:
-        return self._factors.solve(functionals)
-
-    def dual_norms(self, functionals: Array, fast: bool) -> Array:
-        return np.sqrt(abs(np.einsum("ns,ns->s", functionals, self.representatives(functionals))))
+    def dual_norms(self, functionals: Array) -> Array:
+        return np.sqrt(abs(np.einsum("ns,ns->s", functionals, self.factors.solve(functionals))))
 
     @property
-    def _factors(self) -> Any:
-        from scipy.sparse.linalg import splu
-
+    def factors(self) -> Any:
         if self not in _factors:
-            options = {"SymmetricMode": True}
-            _factors[self] = splu(self.matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options=options)
+            _factors[self] = factorised(self.matrix.tocsc(), "MMD_AT_PLUS_A", 0.0)
         return _factors[self]
 
 
@@ -65,8 +59,19 @@ class MeshSystem:
     observation: SparseTerms
     input: SparseTerms
     control_mass: SparseTerms
+    response: Sparse | None
+    """control_mass^-1 input', where it is constant. Elsewhere the mass is diagonal."""
     target: Terms
     source: Terms
+
+    @property
+    def nodes(self) -> int:
+        return self.operator.blocks[0].shape[0]
+
+    @property
+    def stepper(self) -> list[SparseTerms]:
+        """The parts of a step's matrix."""
+        return [self.operator] if self.inertia is None else [self.operator, self.inertia]
 
     def state_residual(self, weights: Array, state: Array, control: Array, steps: int) -> Array:
         residual = self.input.times(weights, control)
@@ -85,6 +90,12 @@ class MeshSystem:
         if self.inertia is not None:
             residual -= self.inertia.times(weights, _differences(adjoint, steps, -1))
         return residual[self.free]
+
+
+def factorised(matrix: Any, ordering: str, pivoting: float) -> Any:
+    from scipy.sparse.linalg import splu
+
+    return splu(matrix, ordering, pivoting, options={"SymmetricMode": True})
 
 
 def _differences(columns: Array, steps: int, direction: int) -> Array:

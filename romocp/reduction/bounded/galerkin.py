@@ -22,6 +22,7 @@ from romocp.reduction.tightening import Tightening
 from romocp.reduction.transient.modes import missing_modes
 from romocp.reduction.transient.shifts import best_shift
 
+_USUAL_SIZE, _LARGE_SIZE = 100, 120
 _CHECKS = 10
 _MARGIN = 4.0
 _LEAST_SAFETY = 0.1
@@ -79,6 +80,8 @@ class GalerkinReductor:
         if self._reduced is None:
             proven = self._problem.state_bounds is None and not self._coercivity.floats
             reduced = self._projection.reduced(self._basis.vectors, self._known(), None if proven else 1.0)
+            if self._factors_pay(reduced):
+                reduced = replace(reduced, certificate=replace(reduced.certificate, factorises=True))
             self._reduced = reduced if proven or not reduced.size else self._calibrated(reduced)
         return self._reduced
 
@@ -98,6 +101,24 @@ class GalerkinReductor:
             self._projection.evolution.step.layout.controls == "actuators"
             and len(self._problem.positions) <= 32
         )
+
+    def _factors_pay(self, reduced: Galerkin) -> bool:
+        """Factors of each sample's operator about halve the basis that the bound asks for.
+
+        They are used where they cost less than the rest of a sample, and at a higher price for a large basis.
+        """
+        mesh, expressions = reduced.certificate.mesh, reduced.weights.expressions
+        names = {name for part in mesh.stepper for row in part.weights for name in expressions[row].names}
+        count = len(reduced.times) if "t" in names else len(names) > 0
+        allowed = reduced.microseconds(max(reduced.size, _USUAL_SIZE)) * (
+            10 if reduced.size > _LARGE_SIZE else 1
+        )
+        return not self._coercivity.floats and count * self._factor_microseconds <= allowed
+
+    @cached_property
+    def _factor_microseconds(self) -> float:
+        columns = np.diff(self._projection.mesh.energy.factors.L.indptr).astype(float)
+        return len(columns) + columns @ columns / 1000
 
     def _evolutions(self) -> Callable[[float], AffineEvolution]:
         """A stationary problem is one step of length 1."""

@@ -59,7 +59,7 @@ class GalerkinProjection:
             if terms is not None
         }
         self._norms = GrowingBlock(system.layout.norm), GrowingBlock(energy.whole)
-        self._mesh = MeshSystem(
+        self.mesh = MeshSystem(
             system.layout.free,
             EnergyNorm(energy.matrix),
             self._sparse(blocks.operator),
@@ -67,6 +67,7 @@ class GalerkinProjection:
             self._sparse(blocks.observation),
             self._sparse(blocks.input),
             self._sparse(blocks.control_mass),
+            system.layout.response,
             table.terms(self._target),
             table.terms(blocks.source),
         )
@@ -125,7 +126,7 @@ class GalerkinProjection:
             ),
             "certificate": Certificate(
                 modes=modes,
-                mesh=self._mesh,
+                mesh=self.mesh,
                 quantities=Quantities(
                     observation,
                     target,
@@ -146,6 +147,7 @@ class GalerkinProjection:
                 observes_cells=evolution.observes_cells,
                 observes_all=layout.observes_all,
                 noise=max(3 * problem.settings.tolerance, 1e-12),
+                factorises=False,
                 safety=safety,
             ),
         }
