@@ -58,16 +58,19 @@ def command(
 ) -> None:
     """Draw the parameters of MODEL from their distributions, and give statistics of the results."""
     from romocp.files.atomic import require_writable
+    from romocp.studies.fields import require_mesh
     from romocp.studies.sampling import QUANTILES, sample
 
     if output is not None:
         common.require_other_file(output, source)
+    model = read_model(source)
     if fields is not None:
+        require_mesh(model._basis.canvas)
         if fields.suffix.lower() not in (".vtu", ".pvd"):
             raise InputError(f"--fields {fields}: they are written for ParaView. End the name in .vtu.")
         require_writable(fields)
     result = sample(
-        read_model(source),
+        model,
         samples,
         seed,
         method=method,
@@ -127,20 +130,22 @@ def require_all_solved(result: "Statistics") -> None:
 
 
 def _say_indices(result: "Statistics") -> None:
-    from romocp.studies.verdict import margin
+    from romocp.studies.verdict import open_shares
 
     rows = [
         [
             name,
             parameter,
-            *(f"{v:.3f}" for v in (first, indices.total[parameter], margin(indices, parameter))),
+            *(f"{v:.3f}" for v in (first, indices.total[parameter], indices.sampling_error[parameter])),
         ]
         for name, indices in result.get("sobol", {}).items()
         for parameter, first in indices["first"].items()
     ]
     if rows:
-        common.say("Sobol indices")
+        common.say("Sobol indices, ± their sampling error")
         common.say_table([["", "", "first", "total", "±"], *rows], "  ")
+    for line in open_shares(result):
+        common.say(f"  {line}")
 
 
 def _thresholds(texts: Iterable[str]) -> dict[str, list[float]]:

@@ -4,24 +4,34 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from romocp.arrays import Array
-from romocp.report.drawing import BLUE, GREY, INK, ORANGE, Panel, chart, label_logarithmic, panel
+from romocp.report.drawing import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    Panel,
+    chart,
+    label_logarithmic,
+    legend_above,
+    panel,
+)
 from romocp.studies.results import Result
 from romocp.studies.tallies import Sketch
 from romocp.studies.verdict import word
 
-_BINS = 48
+_MOST_BINS = 48
 
 
 def convergence(validation: Result) -> Panel:
     name, history = word(validation.certified), validation.history
     axes = chart("basis vectors", "relative error", 5.0)
     axes.set_yscale("log")
-    axes.plot(history.sizes, _loggable(history.bounds), "o-", color=BLUE, label=f"largest {name} in training")
+    axes.plot(history.sizes, _loggable(history.bounds), "o-", color=BLUE, label=f"largest {name}")
     axes.plot(history.sizes, _loggable(history.errors), "s-", color=ORANGE, label="measured error")
     axes.axhline(validation.tolerance, color=GREY, linestyle="--", linewidth=1.2, label="tolerance")
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
     label_logarithmic(axes.yaxis)
-    axes.legend(loc="best")
+    legend_above(axes)
     return panel(f"Error and {name} against basis size", axes)
 
 
@@ -41,17 +51,19 @@ def bound_against_error(validation: Result) -> Panel:
     axes.set(xlim=ends, ylim=ends)
     for axis in (axes.xaxis, axes.yaxis):
         label_logarithmic(axis)
-    axes.legend(loc="lower right")
+    legend_above(axes)
     return panel(f"{name.capitalize()} against error", axes)
 
 
-def histogram(name: str, sketch: Sketch, mean: float, logarithmic: bool = False) -> Panel | None:
+def histogram(
+    samples: int, name: str, sketch: Sketch, mean: float, logarithmic: bool = False
+) -> Panel | None:
     """Nothing for a constant. The outermost thousandths are left off, lest they flatten the rest."""
     low, high = sketch.quantiles([0.001, 0.999])
     if not (np.isfinite(high - low) and high - low > 1e-11 * abs(high)):
         return None
-    logarithmic = bool(low > 0 and (logarithmic or high > 100 * low))
-    edges = (np.geomspace if logarithmic else np.linspace)(low, high, _BINS + 1)
+    logarithmic = bool(0 < (5 if logarithmic else 100) * low < high)
+    edges = (np.geomspace if logarithmic else np.linspace)(low, high, min(int(samples**0.5), _MOST_BINS) + 1)
     levels = np.linspace(0, 1, 8193)
     shares = np.diff(np.interp(edges, sketch.quantiles(levels), levels))
     axes = chart(name, "% of samples")
@@ -65,7 +77,7 @@ def histogram(name: str, sketch: Sketch, mean: float, logarithmic: bool = False)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.grid(axis="x", visible=False)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    legend_above(axes)
     return panel(name, axes)
 
 

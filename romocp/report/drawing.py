@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -84,6 +85,20 @@ def chart(x_label: str, y_label: str, width: float = 4.4) -> Axes:
     return axes
 
 
+def legend_above(axes: Axes) -> None:
+    """In one line, where it hides nothing."""
+    axes.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=10,
+        borderaxespad=0,
+        borderpad=0.2,
+        columnspacing=1,
+        handlelength=1.5,
+        handletextpad=0.4,
+    )
+
+
 def label_logarithmic(axis: Axis) -> None:
     """Plain labels, since Matplotlib's own for a logarithmic axis are formulas."""
     low, high = sorted(axis.get_view_interval())
@@ -105,6 +120,12 @@ def number(value: float, digits: int = 3) -> str:
         mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
         mantissa = f"{float(mantissa):.{digits}g}"
     return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+
+
+def within(value: float, error: float) -> str:
+    """The digits that an error leaves worth reading."""
+    known = math.log10(abs(value) / error) if 0 < error < abs(value) < math.inf else 0 if error else 6
+    return number(value, min(int(known) + 3, 9))
 
 
 def printable(text: str) -> str:

@@ -7,12 +7,12 @@ from matplotlib.ticker import MaxNLocator
 
 from romocp.arrays import Array
 from romocp.meshes.canvas import Canvas
-from romocp.report.drawing import BLUE, INK, ORANGE, Panel, Row, chart, number, panel
+from romocp.report.drawing import BLUE, INK, ORANGE, Panel, Row, chart, legend_above, number, panel
 from romocp.report.maps import Painter, Variant
-from romocp.studies.fields import Fields
+from romocp.studies.fields import REBUILT_SAMPLES, Fields
 
 _MOST_COMPONENTS = 3
-_MOST_LINES = 8
+_MOST_LINES = 6
 
 
 def comparison_rows(
@@ -32,7 +32,10 @@ def comparison_rows(
 
 def statistics_rows(fields: Fields) -> list[Row]:
     variants = {
-        name: [Variant("Mean", mean), Variant("Standard deviation", fields.std[name], "spread")]
+        name: [
+            Variant(f"Mean of {REBUILT_SAMPLES:,} samples" if name in fields._partial else "Mean", mean),
+            Variant("Standard deviation", fields.std[name], "spread"),
+        ]
         for name, mean in fields.mean.items()
         if name != "points"
     }
@@ -40,6 +43,8 @@ def statistics_rows(fields: Fields) -> list[Row]:
 
 
 def _all_rows(canvas: Canvas | None, points: Array | None, fields: Mapping[str, list[Variant]]) -> list[Row]:
+    if "gain" in fields:  # a regulator's state is the given one at time 0
+        fields = {"gain": fields["gain"], "control_at_time_0": fields["control"]}
     if canvas is None:
         return [_against_index(_title(name), variants, "unknown") for name, variants in fields.items()]
     painter, flow = Painter(canvas.mesh, points), "pressure" in fields
@@ -113,9 +118,8 @@ def _against_index(title: str, variants: Sequence[Variant], label: str) -> Row:
 def _curves(title: str, note: str, across: Array, label: str, variants: Sequence[Variant]) -> Row:
     """The values in one chart, and their difference or deviation in another."""
     count = variants[0].values.size // len(across)
-    if count > 1:
-        some = f"the first {_MOST_LINES} of " * (count > _MOST_LINES)
-        note = f"{note} A line for each of {some}{count} components."
+    if count > _MOST_LINES:
+        note = f"{note} The first {_MOST_LINES} of {count} components."
     groups = [[v for v in variants if (v.role == "value") == wanted] for wanted in (True, False)]
     return Row(title, note.strip(), [_chart(across, label, group) for group in groups], wide=True)
 
@@ -132,11 +136,15 @@ def _chart(across: Array, label: str, variants: Sequence[Variant]) -> Panel:
             drawn = axes.plot(across, lines, "--" if position else "-", linewidth=1.1 if position else 2.2)
         for line in drawn if position or len(drawn) == 1 else ():
             line.set_color(colour)
-        drawn[0].set_label(variant.label)
+        if len(drawn) > 1 and not position:
+            for count, line in enumerate(drawn, start=1):
+                line.set_label(str(count))
+        elif len(variants) > 1:
+            drawn[0].set_label(variant.label)
     if counted:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    if len(variants) > 1:
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    if len(variants) > 1 or len(drawn) > 1:
+        legend_above(axes)
     return panel(" and ".join(v.label for v in variants).capitalize(), axes)
 
 

@@ -39,14 +39,7 @@ class Painter:
 
     def row(self, title: str, variants: Sequence[Variant], on_cells: bool = False) -> Row:
         """Values are scalars, or vectors, which show as their length with streamlines."""
-        sizes = [
-            v.showing(
-                np.linalg.norm(v.values, axis=1),
-            )
-            if v.values.ndim > 1
-            else v
-            for v in variants
-        ]
+        sizes = [v.showing(np.linalg.norm(v.values, axis=1)) if v.values.ndim > 1 else v for v in variants]
         plane = None
         if self._points.shape[1] == 3:
             positions = self._points[self._cells].mean(axis=1) if on_cells else self._points
@@ -71,7 +64,8 @@ class Painter:
                 self._draw_edges(axes, raster, edges, own.values, colouring)
             if is_flow and own.role == "value" and edges is None:
                 _streamlines(axes, raster, [sample(variant.values[:, axis]) for axis in raster.axes])
-            panels.append(_with_scale(variant.label, axes, *colouring))
+            label = variant.label if variant.values.any() else f"{variant.label}: zero"
+            panels.append(_with_scale(label, axes, *colouring))
         flat = raster.cells.shape[1] > 1.8 * len(raster.cells)
         flows = " Colours show the vectors' length." * (variants[0].values.ndim > 1)
         return Row(title, _where(raster, plane) + flows, panels, wide=flat and len(panels) < 3)
@@ -114,7 +108,7 @@ def _colouring(role: str, values: Array) -> tuple[str, Normalize]:
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
     largest = max(-low, high) or 1.0
     if role == "spread":
-        return "magma_r", Normalize(0, largest)
+        return "magma_r", Normalize(low if 0.8 * high < low < (1 - 1e-9) * high else 0, largest)
     if role == "coefficient":
         return "cividis", (LogNorm if 0 < 30 * low < high else Normalize)(low, high)
     if role == "difference" or min(-low, high) > 0.25 * largest:

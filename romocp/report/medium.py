@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from romocp.arrays import Array
 from romocp.description.parameters import Values
 from romocp.errors import Notice
 from romocp.fem.domain import Domain
@@ -15,8 +16,11 @@ from romocp.report.drawing import Row
 from romocp.report.maps import Painter, Variant
 
 
-def medium_rows(problem: Problem, worst: Values) -> list[Row]:
-    """At the median and at the worst sample, on the unmoved mesh. Nothing if the medium is uniform."""
+def medium_rows(problem: Problem, worst: Values, points: Array | None) -> list[Row]:
+    """At the median and at the worst sample; at that alone if the mesh has moved to `points`.
+
+    Nothing if the medium is uniform.
+    """
     description = problem._description
     equation = description.tables.equation
     name = "diffusion" if equation.viscosity is None else "viscosity"
@@ -27,10 +31,9 @@ def medium_rows(problem: Problem, worst: Values) -> list[Row]:
         warnings.simplefilter("ignore", Notice)  # reading the problem has given them
         domain = Domain(description)
         motion = motion_of(domain)
-    centres, painter, rows = replace(domain.cells, degree=0), Painter(domain.mesh), []
-    samples = {"At the median": domain.median} | (
-        {"At the worst sample": {**domain.median, **worst}} if worst else {}
-    )
+    centres, painter, rows = replace(domain.cells, degree=0), Painter(domain.mesh, points), []
+    samples = {"At the median": domain.median} if points is None else {}
+    samples["At the worst sample"] = {**domain.median, **worst}
     for position, entry in enumerate(entries, start=1):
         expression = motion.physical(domain.expression(entry, f"[equation] {name}"))
         variants: list[Variant] = []
@@ -43,7 +46,7 @@ def medium_rows(problem: Problem, worst: Values) -> list[Row]:
             rows.append(
                 painter.row(name.capitalize() + f", entry {position}" * (len(entries) > 1), variants, True)
             )
-    return [replace(row, note=row.note + " The mesh is shown unmoved." * motion.moves) for row in rows]
+    return rows
 
 
 def _diagonal(written: Any) -> list[Any]:

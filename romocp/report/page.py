@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from romocp.errors import InputError
 from romocp.files.atomic import write_text
 from romocp.model import Model, require_model
 from romocp.report import charts
-from romocp.report.drawing import number, styled
+from romocp.report.drawing import number, styled, within
 from romocp.report.fields import comparison_rows, statistics_rows
 from romocp.report.medium import medium_rows
 from romocp.studies import verdict
@@ -41,7 +42,7 @@ def write_report(
             "comparisons": []
             if worst.figures.failed
             else comparison_rows(canvas, worst.truth, worst.reduced),
-            "medium": medium_rows(model.problem, worst.figures.parameters),
+            "medium": medium_rows(model.problem, worst.figures.parameters, worst.truth.get("points")),
             **(_uncertainty(model, statistics) if statistics and model.parameters else {}),
         }
     trusted = validation.converged and not validation.violations and not (statistics and statistics.failed)
@@ -53,6 +54,7 @@ def write_report(
         standing="missed" if not validation.tolerance_held else "held" if trusted else "doubtful",
         word=verdict.word(validation.certified),
         measured=("cost", *model._reduced.outputs),
+        captured=model.problem.captured_variance,
         version=__version__,
         **pictures,
     )
@@ -62,10 +64,11 @@ def write_report(
 def _uncertainty(model: Model, statistics: Statistics) -> dict[str, Any]:
     sketches, measured = statistics._sketches, ("cost", *model._reduced.outputs)
     drawn = measured[:_MOST_CHARTS]
-    histograms = [charts.histogram(name, sketches[name], statistics.statistics[name].mean) for name in drawn]
-    for quantity in ("state", "control")[: 2 - (len(measured) > 1)]:
+    histogram = partial(charts.histogram, statistics.samples)
+    histograms = [histogram(name, sketches[name], statistics.statistics[name].mean) for name in drawn]
+    for quantity in ("state", "control")[: 1 if len(drawn) % 3 == 2 else 2]:  # rows of three
         label = f"error {verdict.word(statistics.certified)} of the {quantity}"
-        histograms.append(charts.histogram(label, sketches[f"{quantity}_bound"], math.nan, logarithmic=True))
+        histograms.append(histogram(label, sketches[f"{quantity}_bound"], math.nan, logarithmic=True))
     indices = statistics.get("sobol", {}) if len(model.parameters) > 1 else {}
     return {
         "study": statistics,
@@ -74,6 +77,7 @@ def _uncertainty(model: Model, statistics: Statistics) -> dict[str, Any]:
         "caveats": verdict.caveats(statistics),
         "histograms": [each for each in histograms if each],
         "sensitivities": {name: _leading(indices[name]) for name in drawn if name in indices},
+        "open_shares": verdict.open_shares(statistics),
         "field_statistics": statistics_rows(statistics.fields) if statistics.fields else [],
     }
 
@@ -85,7 +89,7 @@ def _leading(indices: Result) -> list[dict[str, Any]]:
             "name": n,
             "first": indices.first[n],
             "total": indices.total[n],
-            "margin": verdict.margin(indices, n),
+            "margin": indices.sampling_error[n],
         }
         for n in names
     ]
@@ -100,6 +104,7 @@ def _template() -> jinja2.Template:
     )
     environment.filters.update(
         number=number,
+        within=within,
         short=verdict.short,
         duration=lambda seconds: verdict.duration(seconds).replace(" ", "\N{NO-BREAK SPACE}"),
         counted=verdict.counted,

@@ -59,9 +59,10 @@ def plot_sweep(path: Path, model: Model, grids: Sequence[Grid], blocks: Sequence
             axes.set_title(printable(label), loc="left")
             finite = values[np.isfinite(values)]
             wide = bool(len(finite) and 0 < 100 * finite.min() < finite.max())
-            _line(axes, grids[0], values, bounds, wide) if len(grids) == 1 else _map(
-                axes, grids, values, wide
-            )
+            if len(grids) == 1:
+                _line(axes, grids[0], values, bounds, wide)
+            else:
+                _map(axes, grids, values, wide)
             for grid, axis, letter in zip(grids, (axes.xaxis, axes.yaxis), "xy", strict=False):
                 axis.set_label_text(printable(grid.name))
                 if grid.spacing == "log":
@@ -84,16 +85,19 @@ def _line(axes: Axes, grid: Grid, values: Array, bounds: Array, logarithmic: boo
 
 
 def _map(axes: Axes, grids: Sequence[Grid], values: Array, logarithmic: bool) -> None:
-    x, y = (np.sort(grid.values()) for grid in grids)
-    mesh = axes.pcolormesh(
-        x,
-        y,
-        values.T,
-        norm=LogNorm() if logarithmic else None,
-        shading="gouraud" if min(values.shape) > 1 and values.size < 100_000 else "nearest",
-        rasterized=True,
-    )
+    x, y = map(_edges, grids)
+    mesh = axes.pcolormesh(x, y, values.T, norm=LogNorm() if logarithmic else None, rasterized=True)
     axes.grid(False)
     bar = axes.figure.colorbar(mesh, ax=axes)
     if logarithmic:
         label_logarithmic(bar.ax.yaxis)
+
+
+def _edges(grid: Grid) -> Array:
+    """Of cells around the grid's values, on the grid's own scale."""
+    scale, unscale = (np.log, np.exp) if grid.spacing == "log" else (np.asarray, np.asarray)
+    centres = scale(np.sort(grid.values()))
+    if centres[0] == centres[-1]:
+        return unscale(centres[0] + np.linspace(-0.05, 0.05, grid.count + 1) * (abs(centres[0]) or 1.0))
+    padded = np.pad(centres, 1, "reflect", reflect_type="odd")
+    return unscale((padded[:-1] + padded[1:]) / 2)

@@ -23,21 +23,31 @@ class Fields:
     mean: dict[str, Array]
     std: dict[str, Array]
     _canvas: Canvas | None
+    _partial: tuple[str, ...]
+    """The fields whose statistics are those of the first `REBUILT_SAMPLES` samples only."""
 
     def write(self, path: str | os.PathLike[str]) -> Path:
         """On the mean domain, as a .vtu file or in time a .pvd series. Returns the file to open."""
-        if self._canvas is None:
-            raise InputError("This problem was given as matrices and has no mesh to write fields on.")
+        canvas = require_mesh(self._canvas)
         named = {f"{name}_{what}": v for what in ("mean", "std") for name, v in getattr(self, what).items()}
-        if self._canvas.control_on == "actuators":  # the amplitudes' deviations do not add up to a field's
+        if canvas.control_on == "actuators":  # the amplitudes' deviations do not add up to a field's
             named.pop("control_std", None)
         named.pop("points_std", None)
         if "points_mean" in named:
             named["points"] = named.pop("points_mean")
-        return Solution({}, np.nan, {}, "", 0, np.nan, lambda: (self._canvas, named)).write(path)
+        return Solution({}, np.nan, {}, "", 0, np.nan, lambda: (canvas, named)).write(path)
 
     def __repr__(self) -> str:
         return f"Fields(mean and std of {', '.join(self.mean)})"
+
+
+def require_mesh(canvas: Canvas | None) -> Canvas:
+    if canvas is None:
+        raise InputError(
+            "This problem was given as matrices and has no mesh to write fields on. "
+            "romocp.sample(..., fields=True) gives them as arrays."
+        )
+    return canvas
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,14 +117,15 @@ class FieldTally:
         for name, moments in part.moments.items():
             self._moments[name] = self._moments[name] + moments if name in self._moments else moments
 
-    def finish(self) -> Fields:
+    def finish(self, samples: int) -> Fields:
         found = self._rebuilt()
         for name, moments in self._moments.items():
             found[name] = combine(self._matrices[name], moments.mean), moments.deviation(self._matrices[name])
         if missing := [name for name in self._names if name not in found]:
             notify(f"There are no statistics of the fields {', '.join(missing)}, since the samples failed.")
         names = [name for name in self._names if name in found]
-        return Fields({n: found[n][0] for n in names}, {n: found[n][1] for n in names}, self._basis.canvas)
+        mean, std = ({name: found[name][which] for name in names} for which in (0, 1))
+        return Fields(mean, std, self._basis.canvas, tuple(self._others if samples > REBUILT_SAMPLES else ()))
 
     def _rebuilt(self) -> dict[str, tuple[Array, Array]]:
         """Welford's running mean and sum of squares."""

@@ -88,7 +88,7 @@ def sample(
     )
     if sobol:
         result["sobol"] = sobol_indices(model, samples, seed, method)
-    result.fields, result.table = field_tally.finish() if field_tally else None, kept
+    result.fields, result.table = field_tally.finish(samples) if field_tally else None, kept
     result._sketches = {name: column.sketch for name, column in tally.columns.items()}
     if tally.failed:
         notify(

@@ -16,9 +16,9 @@ _COUNT, _SUM, _SQUARES, _BOUNDS, _SHARED = range(5)
 
 
 def sobol_indices(model: Model, samples: int, seed: int, method: str) -> Result:
-    """By column: `first`, `total`, `first_interval` and `total_interval`, each by parameter.
+    """By column: `first`, `total`, `first_interval`, `total_interval` and `sampling_error`, by parameter.
 
-    It takes `samples` x (parameters + 2) evaluations.
+    The last is the larger of the two indices'. It takes `samples` x (parameters + 2) evaluations.
     """
     space, names = model._space, ("cost", *model._reduced.outputs)
     count, block = len(space), block_size(model._reduced, 2 * len(space) * len(names) + 8)
@@ -45,8 +45,9 @@ def sobol_indices(model: Model, samples: int, seed: int, method: str) -> Result:
             found[name] = Result(
                 first=Result({key: first[i][0] for key, i in rows.items()}),
                 total=Result({key: total[i][0] for key, i in rows.items()}),
-                first_interval=Result({key: first[i][1:] for key, i in rows.items()}),
-                total_interval=Result({key: total[i][1:] for key, i in rows.items()}),
+                first_interval=Result({key: first[i][1:3] for key, i in rows.items()}),
+                total_interval=Result({key: total[i][1:3] for key, i in rows.items()}),
+                sampling_error=Result({key: max(first[i][3], total[i][3]) for key, i in rows.items()}),
             )
     return found
 
@@ -64,7 +65,7 @@ def _terms(values: Array, bounds: Array) -> Array:
 
 
 def _indices(sums: Array, centre: float) -> list[list[float]]:
-    """Each index with the ends of its 95% interval.
+    """Each index with the ends of its 95% interval, and its sampling error.
 
     The sampling error is the jackknife's over the replicates. The root of any partial variance moves by no
     more than the root mean square of the reduction error, so the bound widens the interval by that.
@@ -73,16 +74,17 @@ def _indices(sums: Array, centre: float) -> list[list[float]]:
     whole, rows = sums.sum(axis=1), len(sums) - _SHARED
     deviation, shift = np.sqrt(np.maximum(_variance(whole), 0.0)), np.sqrt(whole[_BOUNDS] / whole[_COUNT])
     if deviation <= 1e-13 * abs(centre):  # a constant: no parameter has a share
-        return [[0.0, 0.0, 1.0]] * rows
+        return [[0.0, 0.0, 1.0, 0.0]] * rows
     if rows == 2 and deviation > 0:
-        return [[1.0, 1.0, 1.0]] * rows
+        return [[1.0, 1.0, 1.0, 0.0]] * rows
     estimates, left_out = _shares(whole), _shares(whole[:, None] - sums)
     errors = np.array([half_width(line * (len(line) - 1)) for line in left_out])
     low = np.maximum(np.sqrt(np.maximum(estimates - errors, 0.0)) * deviation - shift, 0.0) / (
         deviation + shift
     )
     high = (np.sqrt(np.maximum(estimates + errors, 0.0)) * deviation + shift) / max(deviation - shift, 0.0)
-    return np.clip([estimates, np.nan_to_num(low**2), np.nan_to_num(high**2, nan=1.0)], 0, 1).T.tolist()
+    ends = np.nan_to_num(low**2), np.nan_to_num(high**2, nan=1.0)
+    return np.clip([estimates, *ends, errors], 0, 1).T.tolist()
 
 
 def _variance(sums: Array) -> Array:

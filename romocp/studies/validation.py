@@ -60,13 +60,14 @@ class Validation(Result):
 def validate(model: Model, samples: int = 20, seed: int | None = 0, *, progress: bool = False) -> Validation:
     """Solve the truth at `samples` fresh parameter values, and compare errors, bounds and times.
 
-    A tenth of them are those with the largest bounds among a few thousand draws; the others are random.
+    A tenth of them are those with the largest bounds among up to 2,048 draws; the others are random.
     `progress` counts the solves on standard error.
     """
     require_model(model, "validate")
     samples, seed = whole_number(samples, "The number of samples", 1), checked_seed(seed)
     limits.require_within(samples, limits.GRID_SAMPLES // 100, "Samples to validate", "Ask for fewer.")
-    random, count = generator(seed, Purpose.VALIDATION), max(samples, _SCREENED)
+    screened = _SCREENED // int(np.clip(effort_of(model._reduced) ** 0.5, 1, 8))
+    random, count = generator(seed, Purpose.VALIDATION), max(2 * samples, screened)
     pool = model._space.quantiles(random.random((count, len(model._space))).T)
     chosen = _choose(model, pool, samples)
     figures, seconds, worst = _compare_all(model, chosen, progress)

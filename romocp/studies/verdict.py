@@ -42,12 +42,19 @@ def caveats(statistics: Result) -> list[str]:
     return found
 
 
-def margin(indices: Result, parameter: str) -> float:
-    """The wider side of the intervals of a parameter's two Sobol indices."""
-    orders = ("first", "total")
-    return max(
-        abs(end - indices[o][parameter]) for o in orders for end in indices[f"{o}_interval"][parameter]
-    )
+def open_shares(statistics: Result) -> list[str]:
+    """A sentence for each column whose Sobol indices the reduction's bound widens by a hundredth or more."""
+    found, name = [], word(statistics.certified)
+    for column, indices in statistics.get("sobol", {}).items():
+        further = [
+            abs(end - indices[order][parameter]) - error
+            for parameter, error in indices.sampling_error.items()
+            for order in ("first", "total")
+            for end in indices[f"{order}_interval"][parameter]
+        ]
+        if max(further, default=0.0) >= 0.01:
+            found.append(f"The error {name} of {column} widens its indices' ± by up to {max(further):.2f}.")
+    return found
 
 
 def word(certified: bool) -> str:

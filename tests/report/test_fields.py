@@ -3,7 +3,7 @@ import pytest
 
 import romocp
 from romocp.meshes.canvas import Canvas
-from romocp.report.drawing import number, styled
+from romocp.report.drawing import number, styled, within
 from romocp.report.fields import comparison_rows
 from romocp.report.raster import rasterise, telling_plane
 
@@ -46,7 +46,7 @@ def test_the_slice_of_a_boundary_control_is_that_boundary():
         (3, "cells", 0, "control", (60,), ["Control"]),
         (2, "actuators", 3, "control", (3, 2), ["Control"]),
         (2, "points", 3, "state", (3, 24), ["State in time", "State at t = 3"]),
-        (2, "points", 0, "gain", (24, 2), ["Gain, component 1 of 2", "Gain, component 2 of 2"]),
+        (2, "points", 0, "state", (24, 2), ["State, component 1 of 2", "State, component 2 of 2"]),
         (None, "", 0, "state", (100,), ["State"]),
     ],
 )
@@ -56,7 +56,7 @@ def test_each_shape_of_field_gets_its_pictures(dimension, control_on, steps, nam
     with styled():
         rows = comparison_rows(canvas, {name: values, "adjoint": values}, {name: values, "adjoint": values})
     assert [row.title for row in rows] == titles
-    assert all(row.panels[-1].caption == "Truth − reduced" for row in rows)
+    assert all(row.panels[-1].caption.startswith("Truth − reduced") for row in rows)
 
 
 def test_a_flow_is_one_picture_of_its_speed():
@@ -66,6 +66,19 @@ def test_a_flow_is_one_picture_of_its_speed():
         rows = comparison_rows(canvas, fields, fields)
     assert [row.title for row in rows] == ["State", "Pressure"]
     assert rows[0].panels[0].scale.ticks[1] == "5"
+
+
+def test_a_regulator_shows_its_gain_and_not_its_given_state():
+    fields = {"state": np.ones(24), "gain": np.arange(24.0)[:, None], "control": np.ones(1)}
+    with styled():
+        rows = comparison_rows(Canvas(mesh_of(2), "actuators"), fields, fields)
+    assert [row.title for row in rows] == ["Gain", "Control at time 0"]
+    assert rows[0].panels[-1].caption == "Truth − reduced: zero"
+
+
+def test_a_value_has_the_digits_that_its_error_leaves():
+    errors = 0.02, 1e-5, 0.0, np.inf, np.nan
+    assert [within(np.pi, error) for error in errors] == ["3.1416", "3.1415927", "3.14159265", "3.14", "3.14"]
 
 
 def test_numbers_are_short():

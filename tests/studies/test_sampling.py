@@ -11,6 +11,7 @@ from scipy import stats
 
 import romocp
 from romocp.studies import draws
+from romocp.studies.verdict import open_shares
 from tests.studies.models import flat, ishigami, plate, unreliable
 
 FIRST = 0.5 * (1 + 0.1 * np.pi**4 / 5) ** 2
@@ -66,6 +67,14 @@ def test_the_interval_of_a_poor_model_covers_the_truths_mean_by_its_bound(true_m
     cost = romocp.sample(plate(max_size=4), 4096)["cost"]
     assert abs(cost.mean - true_mean) > 3 * cost.sampling_error
     assert cost.interval[0] < true_mean < cost.interval[1]
+
+
+def test_a_poor_models_bound_widens_the_intervals_of_its_indices():
+    good, poor = (romocp.sample(plate(size), 1024, sobol=True) for size in (100, 4))
+    low, high = poor.sobol.far.total_interval.k
+    assert low < good.sobol.far.total.k < high
+    assert high - low > 4 * poor.sobol.far.sampling_error.k
+    assert not open_shares(good) and "bound of far widens" in open_shares(poor)[-1]
 
 
 def test_a_few_truth_solves_remove_the_bias(true_mean):
