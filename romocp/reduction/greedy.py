@@ -179,7 +179,8 @@ class Greedy:
     def _check(self) -> tuple[Columns, Scores]:
         effort = max(effort_of(self._reductor.reduced()), 1.0)
         affordable = _FRESH_WORK / (self._size + 10) ** 3 / effort
-        count = int(np.clip(affordable, max(2000 / effort**0.5, 500), _FRESH))
+        fewest = max(2000 / effort**0.5, 500 if affordable > 200 else 150)
+        count = int(np.clip(affordable, fewest, _FRESH))
         fresh = fresh_set(self._space, count if len(self._space) else 1, self._random)
         return fresh, scores(self._reductor.reduced(), fresh)
 
