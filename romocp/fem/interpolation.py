@@ -28,6 +28,8 @@ _VALUES = 50_000_000  # for the samples on the whole mesh, unless the terms need
 _ROUNDS = 4
 _PEAK = 5
 _ROUNDING = 1e-14
+_CHEAP_TERMS = 18  # up to so many, a finer interpolation costs less than refining it later
+_SPARE_ACCURACY = 1e-2
 _LOAD_ACCURACY = 1e-3  # a vector's terms cost little online, and the cost is a small difference of them
 _MOST_SWITCHES = 1000
 
@@ -104,7 +106,8 @@ def _pivots(table: Array, fitted: int, accuracy: float, most_terms: int) -> tupl
     pivots: list[int] = []
     noise = _ROUNDING**2 * np.einsum("ij,ij->j", table, table).max()
     while not count or len(pivots) < count + np.clip(count // 3, 6, 24):
-        if pivots and not count and (len(pivots) == most_terms or _spread(rest).max() <= accuracy):
+        wanted = accuracy * (_SPARE_ACCURACY if len(pivots) < _CHEAP_TERMS else 1.0)
+        if pivots and not count and (len(pivots) == most_terms or _spread(rest).max() <= wanted):
             count, largest = len(pivots), float(abs(rest).max())
         steps = 1 + len(pivots) // 12
         found = _eliminate(rest, fitted, steps if count else min(steps, most_terms - len(pivots)), noise)

@@ -61,7 +61,8 @@ class Assembler:
         if key in self._constant:
             return self._constant[key]
         coefficient = self.domain.evaluate(form.coefficient, form.support, values)
-        if not np.isfinite(coefficient).all() or (form.order == 2 and np.min(coefficient) <= 0):
+        on_diagonal = form.order == 2 and all(i == j for i, j in form.derivatives)
+        if not np.isfinite(coefficient).all() or (on_diagonal and np.min(coefficient) <= 0):
             for requirement in self.requirements:  # the search of the whole range can miss a narrow fault
                 requirement.check(self.domain, values)
         result = form.integrate(coefficient)

@@ -26,7 +26,8 @@ from romocp.reduction.sensitivity import perturbation_of
 from romocp.reduction.smoothing import smoother_of
 
 FEW_ACTUATORS = 16
-_MOST_EXACT_TERMS = 12
+_MOST_EXACT_TERMS = 12, 24  # of an interpolated operator, on a large mesh and on a small one
+_SMALL_MESH = 50_000
 
 
 class Projection:
@@ -73,7 +74,7 @@ class Projection:
         )
         self._lifting_norms = self._lifted.lifting.map(self._lifting_norm)
 
-        wide = bool(system.remainders) and len(self._operator) > _MOST_EXACT_TERMS
+        wide = bool(system.remainders) and len(self._operator) > _MOST_EXACT_TERMS[len(free) <= _SMALL_MESH]
         self._dual = energy.duals(wide)
         self._smoother = None
         if sharpen and type(energy) is Energy and not wide:

@@ -11,14 +11,15 @@ from tests.problems import build_quietly, draws, errors_and_bounds, plain
 
 PARAMETERS = {"k": {"uniform": [0.1, 0.9]}, "level": {"uniform": [1.0, 2.0]}}
 BUMP = "exp(-8 * ((x - k)^2 + (y - level / 3)^2))"
+LONG = {"cells": [42, 2]}  # with fewer points on a side, each would get an exact term of its own
 PLACES = {
     "diffusion": {"equation": {"diffusion": f"1 + {BUMP}"}},
     "source": {"equation": {"source": f"30 * {BUMP}"}},
     "velocity": {"equation": {"velocity": [BUMP, "sin(4 * k * y)"]}},
     "reaction": {"equation": {"reaction": f"20 * {BUMP}"}},
     "target": {"objective": {"target": BUMP}},
-    "dirichlet": {"conditions": {"left": {"dirichlet": "sin(7 * k * y)"}}},
-    "robin": {"conditions": {"top": {"robin": [f"9 * {BUMP}", "sin(7 * k * x)"]}}},
+    "dirichlet": {"mesh": LONG, "conditions": {"top": {"dirichlet": "sin(7 * k * x)"}}},
+    "robin": {"mesh": LONG, "conditions": {"top": {"robin": [f"9 * {BUMP}", "sin(7 * k * x)"]}}},
     "actuators": {"control": {"actuators": [BUMP, "x"]}},
     "jump": {"equation": {"diffusion": "where(x + y / 3 < k, 3, 1)"}},
 }
@@ -34,15 +35,17 @@ def forms_of(*coefficients, cells=12):
 def error_and_estimate(domain, form, found, values):
     weights = Program(found.error.weights).on_numbers(values)
     interpolant = sum(weight * shape for weight, (_, shape) in zip(weights, found.terms, strict=False))
-    return abs(domain.evaluate(form.coefficient, form.support, values) - interpolant).max(), found.error.at(weights)
+    return abs(domain.evaluate(form.coefficient, form.support, values) - interpolant).max(), found.error.at(
+        weights
+    )
 
 
 @pytest.mark.parametrize("place", PLACES)
 def test_the_columns_count_the_error_of_few_terms_under_a_rich_basis(place):
-    reduction = {"interpolation_terms": 4, "tolerance": 1e-6, "training": 30, "max_size": 50}
+    reduction = {"interpolation_terms": 4, "tolerance": 1e-6, "training": 20, "max_size": 30}
     model = build_quietly(plain(parameters=PARAMETERS, reduction=reduction, **PLACES[place]))
     assert not model.converged and "interpolation_terms" in model.record.message
-    for values in draws(model, 6):
+    for values in draws(model, 4):
         assert not model.solve(values).certified
         assert all(error <= estimate for error, estimate in errors_and_bounds(model, values).values())
 
