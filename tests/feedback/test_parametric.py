@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 from scipy import io
 
 import romocp
+from romocp.cli.main import main
 from romocp.kernel.riccati import Equation
 from romocp.reduction import greedy
 from tests.feedback.systems import error, plate, reference, rod
@@ -55,6 +57,9 @@ def test_a_model_of_matrices_needs_no_other_file(tmp_path):
         assert table["cost"][index] == pytest.approx(value.sum(), rel=1e-3)
         assert table["gain_norm"][index] == pytest.approx(np.linalg.norm(gain), rel=1e-3)
     assert len(model.evaluate({"k": []})["cost"]) == 0
+    for command in ("sample {0}/model.h5 -n 16", "report {0}/model.h5 -n 2 -o {0}/report.html"):
+        result = CliRunner().invoke(main, [word.format(tmp_path) for word in command.split()])
+        assert result.exit_code == 0 and "gain_norm" in result.stdout, result.output
 
 
 def test_a_poor_multiscale_space_is_reported():

@@ -99,6 +99,15 @@ def test_growing_modes_that_no_output_sees_are_stabilised(velocity, tmp_path):
     assert opened > 0 and closed == pytest.approx(-opened, rel=1e-6)
 
 
+def test_an_unseen_mode_that_grows_fast_is_found_beyond_many_that_decay(tmp_path):
+    e, a, b, c = rod(600, velocity=2.0)
+    spot = sparse.diags_array(1.0 * (abs(np.arange(600) - 120) < 30))
+    a = a + 3000 * spot @ e @ spot
+    gain = romocp.lqr(problem(tmp_path, (e, a, b, 0 * c))).gain
+    closed = a - sparse.csr_array(b) @ sparse.csr_array(gain)
+    assert sparse.linalg.eigs(closed, 1, e, sigma=3000.0, v0=np.ones(600))[0].real[0] < 0
+
+
 @pytest.mark.parametrize("n", [20, 600])
 def test_a_system_that_cannot_be_stabilised_names_its_matrix(n, tmp_path):
     e, a, b, c = rod(n)

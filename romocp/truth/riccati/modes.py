@@ -50,8 +50,10 @@ def growing_modes(system: Regulator) -> Modes:
     if definite and is_definite(-dynamics):
         return Modes(np.zeros((system.size, 0)), np.zeros((0, 0)))
     rate = system.rate
-    pole = _above_spectrum(mass, dynamics, rate) if definite and is_symmetric(dynamics) else 1e-7 * rate
-    left = _lasting(system.mass.T, system.dynamics.T, pole, rate)
+    poles = [] if definite and is_symmetric(dynamics) else [1e-7 * rate]
+    if definite and system.size > _DENSE:
+        poles.append(_above_spectrum(mass, dynamics, rate))
+    left = _lasting(system.mass.T, system.dynamics.T, poles, rate)
     for value in left.hidden_from(system.inputs, rate):
         raise InputError(
             f"The system cannot be stabilised: A has the eigenvalue {_shown(value, rate)}, whose mode "
@@ -60,7 +62,7 @@ def growing_modes(system: Regulator) -> Modes:
     neutral = max(10 * _ZERO * rate, 1e-7 * float(np.linalg.norm(left.matrix)))
     growing = left.beyond(neutral)
     if len(growing.matrix) < len(left.matrix):
-        for value in _lasting(system.mass, system.dynamics, pole, rate).hidden_from(system.observed, rate):
+        for value in _lasting(system.mass, system.dynamics, poles, rate).hidden_from(system.observed, rate):
             if value.real <= neutral:
                 raise InputError(
                     f"No optimal feedback is stabilising: A has the eigenvalue {_shown(value, rate)}, "
@@ -71,7 +73,7 @@ def growing_modes(system: Regulator) -> Modes:
 
 
 def _above_spectrum(mass: Sparse, dynamics: Sparse, rate: float) -> float:
-    """For a symmetric system: a number above all eigenvalues, by no more than a factor of three."""
+    """A number above all eigenvalues of the symmetric part, by no more than a factor of three."""
     low, high = 1e-9 * rate, 4 * rate
     while high > 3 * low:
         middle = np.sqrt(low * high)
@@ -79,27 +81,37 @@ def _above_spectrum(mass: Sparse, dynamics: Sparse, rate: float) -> float:
     return 1.1 * high
 
 
-def _lasting(mass: Sparse, dynamics: Sparse, pole: float, rate: float) -> Modes:
-    """The modes that do not decay: all of a small system, and of a large one those around the pole."""
+def _lasting(mass: Sparse, dynamics: Sparse, poles: list[float], rate: float) -> Modes:
+    """The modes that do not decay: all of a small system, and of a large one those around the poles."""
     n = mass.shape[0]
     if n <= _DENSE:
         return Modes(np.eye(n), np.linalg.solve(mass.toarray(), dynamics.toarray())).beyond(-_ZERO * rate)
-    resolvents, start = Resolvents(mass, dynamics), np.random.default_rng(0).standard_normal(n)
-    inverse = LinearOperator((n, n), lambda vector: resolvents.solve(pole, mass @ vector), dtype=float)
+    values, vectors = _around(mass, dynamics, poles[0], rate)
+    for pole in poles[1:]:
+        more, theirs = _around(mass, dynamics, pole, rate)
+        new = (abs(more[:, None] - values) > 1e-6 * pole).all(axis=1)
+        values, vectors = np.append(values, more[new]), np.hstack([vectors, theirs[:, new]])
+    if not len(values):
+        return Modes(np.zeros((n, 0)), np.zeros((0, 0)))
+    basis = linalg.orth(np.hstack([vectors.real, vectors.imag]), 1e-10)
+    return Modes(basis, np.linalg.lstsq(mass @ basis, dynamics @ basis)[0])
+
+
+def _around(mass: Sparse, dynamics: Sparse, pole: float, rate: float) -> tuple[Array, Array]:
+    """The eigenpairs that do not decay, among so many near the pole that most of them do."""
+    resolvents, start = Resolvents(mass, dynamics), np.random.default_rng(0).standard_normal(mass.shape[0])
+    inverse = LinearOperator(mass.shape, lambda vector: resolvents.solve(pole, mass @ vector), dtype=float)
     count = 8
     while True:
         try:
             inverted, vectors = eigs(inverse, count, v0=start, maxiter=50)
         except ArpackNoConvergence as partial:
             inverted, vectors = partial.eigenvalues, partial.eigenvectors
-        lasting = (pole - 1 / inverted).real > -_ZERO * rate
+        values = pole - 1 / inverted
+        lasting = values.real > -_ZERO * rate
         if 2 * lasting.sum() < count or count >= _MOST_MODES:
-            break
+            return values[lasting], vectors[:, lasting]
         count *= 2
-    if not lasting.any():
-        return Modes(np.zeros((n, 0)), np.zeros((0, 0)))
-    basis = linalg.orth(np.hstack([vectors[:, lasting].real, vectors[:, lasting].imag]), 1e-10)
-    return Modes(basis, np.linalg.lstsq(mass @ basis, dynamics @ basis)[0])
 
 
 def _shown(value: complex, rate: float) -> str:
