@@ -11,13 +11,14 @@ import numpy as np
 import romocp
 from romocp.files.examples import examples
 
-CASES = {"heat": (128, 50, 1000), "reactor": (64, 10, 128)}  # cells along a side, steps, samples
+CASES = {"heat": (128, 50, 1000, 4), "reactor": (64, 10, 128, 1)}
+"""Cells along a side, steps, samples to time, and snapshots in each round of the greedy."""
 
 
-def compare(name: str, cells: int, steps: int, samples: int, small: bool) -> None:
+def compare(name: str, cells: int, steps: int, samples: int, batch: int, small: bool) -> None:
     tables = tomllib.loads(examples()[name].read_text("utf-8"))
     tables["mesh"]["cells"], tables["time"]["steps"] = [cells, cells], steps
-    tables["reduction"] |= {"tolerance": 0.1, "training": 4} if small else {}
+    tables["reduction"] |= {"tolerance": 0.1, "training": 4} if small else {"batch": batch}
     started = time.perf_counter()
     model = romocp.build(romocp.Problem.from_dict(tables), jobs=1)
     print(f"{name}, {cells} x {cells} cells, {steps} steps")
@@ -38,7 +39,7 @@ def main() -> None:
     parser.add_argument("--small", action="store_true")
     arguments = parser.parse_args()
     for name in [arguments.only] if arguments.only else CASES:
-        compare(name, *((2, 2, 8) if arguments.small else CASES[name]), small=arguments.small)
+        compare(name, *((2, 2, 8, 1) if arguments.small else CASES[name]), small=arguments.small)
 
 
 if __name__ == "__main__":

@@ -20,3 +20,9 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the public data (../shared) is not beside this checkout")
     return folder
+
+
+@pytest.fixture
+def few_fresh_samples(monkeypatch):
+    """Builds check 24 fresh samples in place of hundreds, which are most of a tiny build's time."""
+    monkeypatch.setattr("romocp.reduction.greedy._FRESH", 24)

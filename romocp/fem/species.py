@@ -22,10 +22,9 @@ def species_description(description: Description, index: int) -> Description:
         given = [key for key in keys if key in table.model_fields_set]
         return table.model_copy(update={key: _entry(getattr(table, key), key, place, index) for key in given})
 
+    equation = own(tables.equation, "[equation]", "diffusion", "reaction", "source")
     update = {
-        "equation": _without(
-            own(tables.equation, "[equation]", "diffusion", "reaction", "source"), "coupling"
-        ),
+        "equation": _without(equation, "coupling"),
         "time": own(tables.time, "[time]", "initial"),
         "objective": own(tables.objective, "[objective]", "target", "final_target"),
         "conditions": {

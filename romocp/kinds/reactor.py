@@ -14,7 +14,7 @@ from romocp.errors import InputError, notify
 from romocp.fem import bounds
 from romocp.fem.reactor import ReactorProblem
 from romocp.kinds.interface import Truth
-from romocp.kinds.transient import trajectory_errors
+from romocp.kinds.transient import trajectory_errors, trajectory_truth
 from romocp.meshes.canvas import Canvas
 from romocp.reduced.reactor.limits import Limits
 from romocp.reduction.interface import Reductor
@@ -62,17 +62,7 @@ class Discretisation:
         pairs = np.array([system.dirichlet] * 2)
         pairs[1], pairs[:, :, problem.free] = 0.0, (optimum.state, optimum.adjoint)
         state, adjoint = np.stack(np.split(pairs, 2, axis=2), axis=-1)
-        fields = {"state": state, "adjoint": adjoint, "control": self.spread(optimum.control.T).T}
-        if self.scalar.motion.points is not None:
-            fields["points"] = self.scalar.motion.points.at(values)
-        return Truth(
-            problem.cost(values, state, optimum.control),
-            problem.outputs(values, state, optimum.control),
-            fields,
-            optimum.solver,
-            optimum.iterations,
-            optimum.residual,
-        )
+        return trajectory_truth(problem, self.scalar, values, optimum, state, adjoint)
 
     def system(self, values: Values) -> ReactorSystem:
         return self.problem.system(values)

@@ -12,7 +12,8 @@ from romocp.description.description import Description
 from romocp.description.parameters import Values
 from romocp.fem.decomposition import Decomposer
 from romocp.fem.evolution import affine_evolution, shifted
-from romocp.fem.scalar import Sum
+from romocp.fem.reactor import ReactorProblem
+from romocp.fem.scalar import ScalarProblem, Sum
 from romocp.fem.transient import TransientProblem
 from romocp.kinds.interface import Truth, relative
 from romocp.meshes.canvas import Canvas
@@ -53,17 +54,7 @@ class Discretisation:
         state = problem.dirichlet(values)
         adjoint = np.zeros_like(state)
         state[:, scalar.layout.free], adjoint[:, scalar.layout.free] = optimum.state, optimum.adjoint
-        fields = {"state": state, "adjoint": adjoint, "control": self.spread(optimum.control.T).T}
-        if scalar.motion.points is not None:
-            fields["points"] = scalar.motion.points.at(values)
-        return Truth(
-            problem.cost(values, state, optimum.control),
-            problem.outputs(values, state, optimum.control),
-            fields,
-            optimum.solver,
-            optimum.iterations,
-            optimum.residual,
-        )
+        return trajectory_truth(problem, scalar, values, optimum, state, adjoint)
 
     def errors(
         self, values: Values, truth: Mapping[str, Array], reduced: Mapping[str, Array]
@@ -83,6 +74,23 @@ class Discretisation:
         return TransientReductor(
             self, self.problem.scalar.domain.space, self.description.tables.reduction, settings
         )
+
+
+def trajectory_truth(
+    problem: TransientProblem | ReactorProblem,
+    scalar: ScalarProblem,
+    values: Values,
+    optimum: Optimum,
+    state: Array,
+    adjoint: Array,
+) -> Truth:
+    """`state` and `adjoint` are the optimum's, on all nodes."""
+    control = optimum.control
+    fields = {"state": state, "adjoint": adjoint, "control": scalar.controls.spread(control.T).T}
+    if scalar.motion.points is not None:
+        fields["points"] = scalar.motion.points.at(values)
+    cost, outputs = problem.cost(values, state, control), problem.outputs(values, state, control)
+    return Truth(cost, outputs, fields, optimum.solver, optimum.iterations, optimum.residual)
 
 
 def trajectory_errors(

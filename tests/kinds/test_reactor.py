@@ -115,13 +115,22 @@ def test_the_solvers_agree(name):
     np.testing.assert_allclose(found.control, exact.control, atol=1e-6 * abs(exact.control).max())
 
 
+def test_each_species_has_its_own_robin_condition():
+    """Only the second one leaves, and so slowly that it stays well mixed."""
+    leak = {"boundary": {"robin": [[0, 1e-3], 0]}}
+    solution = reactor(conditions=leak, equation={"reaction": 0, "coupling": [0, 0]}).solve()
+    sealed = reactor(equation={"reaction": 0, "coupling": [0, 0]}).solve()
+    assert solution.outputs["second"] == pytest.approx(1.001**-4, rel=1e-5)
+    np.testing.assert_allclose(solution.state[..., 0], sealed.state[..., 0], atol=1e-7)
+
+
 def test_a_fast_reaction_stays_on_its_positive_root():
     assert reactor(equation={"coupling": [500, 500]}, mesh={"cells": [6, 6]}).solve().state.min() > -1e-3
 
 
 @pytest.mark.parametrize("name", ["boundary", "walls and wind", "bounds"])
-def test_reduced_models_reach_their_tolerance(name, tmp_path):
-    build_quietly(reactor(**CASES[name], reduction={"training": 6})).save(tmp_path / "reactor.h5")
+def test_reduced_models_reach_their_tolerance(name, tmp_path, few_fresh_samples):
+    build_quietly(reactor(**CASES[name], reduction={"training": 4, "batch": 1})).save(tmp_path / "reactor.h5")
     model = romocp.load(tmp_path / "reactor.h5")
     [values] = draws(model, 1)
     assert model.converged

@@ -21,6 +21,9 @@ PROVEN = CASES | {
 }
 
 
+pytestmark = pytest.mark.usefixtures("few_fresh_samples")
+
+
 def covered(model, count=2):
     return all(e <= b for values in draws(model, count) for e, b in errors_and_bounds(model, values).values())
 

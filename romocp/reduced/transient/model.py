@@ -14,6 +14,7 @@ from romocp.arrays import Array, Batched
 from romocp.kernel.saddle import SaddleSystem
 from romocp.kernel.terms import Terms
 from romocp.reduced import stationary
+from romocp.reduced.error_bounds import relative
 from romocp.reduced.interface import Batch
 from romocp.reduced.perturbation import Effects, Sizes
 from romocp.reduced.stability import Constants
@@ -22,7 +23,6 @@ from romocp.reduced.transient.grid import Grid, chunk_length, in_chunks
 from romocp.reduced.transient.system import Dynamics, Trajectory, fall, rise
 from romocp.reduced.weights import bound_columns, length
 
-_TINY = 1e-300
 _CHUNK_NUMBERS = 1.5e5
 
 
@@ -80,18 +80,16 @@ class Reduced:
 
     def dynamics(self, grid: Grid) -> tuple[Dynamics, Array, Array]:
         """The systems of a batch, with their targets and sources."""
-        system, (beta, running, final) = (
-            self.step.system,
-            grid.last(grid.weights[self._rows])[..., None, None],
-        )
+        system = self.step.system
+        beta, running, final = grid.last(grid.weights[self._rows])[..., None, None]
         if isinstance(system, SaddleSystem):
             operator, source, coupling = system.operator, system.source, grid.matrices(system.coupling)
             inputs = np.zeros((grid.samples, 1, self.size, 0))
         else:
             operator, source, inputs = system.forward.operator, self._loads[0], grid.matrices(self._loads[1])
             coupling = inputs @ inputs.mT / beta[..., None]
-        matrices = map(grid.matrices, (self.inertia, operator, system.observation))
-        dynamics = Dynamics(*matrices, coupling, inputs, beta, running, final / self.times[0])  # type: ignore[call-arg]
+        inertia, steady, seen = map(grid.matrices, (self.inertia, operator, system.observation))
+        dynamics = Dynamics(inertia, steady, seen, coupling, inputs, beta, running, final / self.times[0])
         return dynamics, grid.vectors(system.target), grid.vectors(source)
 
     def measure(
@@ -188,10 +186,10 @@ class Reduced:
         unit, shrinkage = self.times[0] * grid.last(weights[step.cost_weight]), constants.shrinkage**0.5
         state_norm = grid.norm(step.state_norm.at(weights, x, fast)) * shrinkage
         control_norm = control * shrinkage if isinstance(step.system, SaddleSystem) else control
-        values = [cost * unit]
+        values, idle = [cost * unit], (control == 0) & (grid.norm(own.adjoint) > 0)
         bounds = [
-            (state_error + grid.norm(extra.state)) / (state_norm + _TINY) + noise[0],
-            errors.control / (control_norm + _TINY) + noise[1],
+            relative(state_error + grid.norm(extra.state), state_norm, idle) + noise[0],
+            relative(errors.control, control_norm, idle) + noise[1],
             cost_error * unit,
         ]
         whole_state = grid.norm(own.state)
@@ -210,7 +208,7 @@ class Reduced:
         return Batch(
             bound_columns(values, bounds, self.outputs, certified),
             lambda: self._coordinates(grid, x),
-            lambda: force <= 1e-7 * constants.coercivity * whole_state,
+            lambda: idle | (force <= 1e-7 * constants.coercivity * whole_state),
         )
 
     def _coordinates(self, grid: Grid, x: Array) -> dict[str, Array]:
