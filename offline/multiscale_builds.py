@@ -55,7 +55,7 @@ def in_own_process(problem: dict[str, Any]) -> str:
 if __name__ == "__main__":
     small = is_small(__doc__)
     show("mesh", *SNAPSHOTS)
-    for cells, dimension in [(24, 2)] if small else [(120, 2), (240, 2), (480, 2), (24, 3), (36, 3)]:
+    for cells, dimension in [(24, 2)] if small else [(120, 2), (240, 2), (480, 2), (18, 3), (30, 3)]:
         problems = [tables(cells, dimension, space) for space in SNAPSHOTS.values()]
         figures = map(measure, problems[:2]) if small else map(in_own_process, problems)
         show(f"{cells}^{dimension}", *figures)
