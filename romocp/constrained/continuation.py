@@ -25,7 +25,7 @@ def minimise(
 ) -> Outcome:
     """The optimum of each sample. `warm` says that the face of `start` is likely to be near it."""
     if penalty is None:
-        return _without_penalty(newton, start, tolerance, warm)
+        return _at_rest(newton, _without_penalty(newton, start, tolerance, warm))
     outcome = _without_penalty(newton, start, _ROUGH, warm)
     for stage in range(penalty.stages, 0, -1):
         wanted = outcome.solved & anywhere(penalty.excess(newton.plant.nodes(outcome.point.state)) != 0)
@@ -35,13 +35,24 @@ def minimise(
                 penalised(newton, softer, outcome.point, wanted, _ROUGH, _MOST_STEPS), wanted
             )
     wanted = outcome.solved
-    return outcome.then(penalised(newton, penalty, outcome.point, wanted, tolerance, _MOST_STEPS), wanted)
+    last = penalised(newton, penalty, outcome.point, wanted, tolerance, _MOST_STEPS)
+    return _at_rest(newton, outcome.then(last, wanted))
 
 
 def cold_start(states: tuple[int, ...], controls: tuple[int, ...]) -> Point:
     """For arrays of these shapes. Every control is free, so the first step ignores their bounds."""
     zeros = np.zeros(controls)
     return Point(np.zeros(states), np.zeros(states), zeros, zeros, np.ones(controls, bool))
+
+
+def _at_rest(newton: DualNewton, outcome: Outcome) -> Outcome:
+    """Without control or source the state is zero. Its changes leave rounding, which would be all error."""
+    point = outcome.point
+    if newton.plant.floats or not (idle := ~anywhere(point.control != 0)).any():
+        return outcome
+    zeros = np.zeros_like(point.state)
+    idle &= ~anywhere(newton.plant.residuals(zeros, zeros)[1] != 0)
+    return outcome._replace(point=point._replace(state=np.where(idle, 0.0, point.state)))
 
 
 def _without_penalty(newton: DualNewton, start: Point, tolerance: float, warm: bool) -> Outcome:

@@ -44,6 +44,30 @@ def minimise_within(hessian: Array, gradient: Array, low: Array, high: Array, fa
     return result
 
 
+def by_exchanges(hessian: Array, gradient: Array, low: Array, high: Array, most: int) -> tuple[Array, int]:
+    """One larger program, whose faces are worth cutting out. Returns the minimiser and the steps.
+
+    Every wrong unknown is exchanged in each step, which may cycle: NaN if `most` steps are not enough.
+    """
+    from scipy.linalg.lapack import dposv
+
+    sides, movable = np.zeros(len(gradient), np.int8), low < high
+    for step in range(1, most + 1):
+        control, free = np.where(sides < 0, low, high), np.flatnonzero(sides == 0)
+        if len(free):
+            control[free] = 0.0
+            rows = hessian.take(free, axis=0)
+            _, control[free], failed = dposv(rows.take(free, axis=1).T, gradient[free] - rows @ control, 1, 1)
+            if failed:
+                break
+        pressed = (sides * (gradient - hessian @ control) >= 0) | ~movable
+        moved = sides * pressed + (control > high) - (control < low)
+        if (moved == sides).all():
+            return control, step
+        sides = moved
+    return np.full(len(gradient), np.nan), most
+
+
 def _on_face(hessian: Array, gradient: Array, sides: Array, limits: Array, fast: bool) -> Array:
     if not sides.any():
         return solve_each(hessian, gradient[None], fast)[0]

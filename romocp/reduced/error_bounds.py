@@ -39,6 +39,11 @@ class Errors(NamedTuple):
         return Errors(*map(least, self, other))
 
 
+def relative(error: Batched, norm: Batched, idle: Batched) -> Batched:
+    """`idle` says that limits hold the control at zero. A field that is zero then has an absolute error."""
+    return error / (norm + (idle & (norm == 0)) + 1e-300)
+
+
 def general(constants: Constants, matching: Matching | None, beta: Batched, residuals: Residuals) -> Errors:
     alpha, observation_gain, control_gain = constants[:3]
     first, second, third, a, b = residuals

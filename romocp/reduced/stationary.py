@@ -159,10 +159,11 @@ class Reduced:
         shrinkage = constants.shrinkage**0.5
         state_norm = self.state_norm.at(weights, x, fast) * shrinkage
         control_norm = control if condensed is not None else control * shrinkage
+        idle = (control == 0) & (adjoint > 0)
         values = [most(cost, 0.0) * weights[self.cost_weight]]
         bounds = [
-            state_error / (state_norm + _TINY) + self.noise[0],
-            errors.control / (control_norm + _TINY) + self.noise[1],
+            error_bounds.relative(state_error, state_norm, idle) + self.noise[0],
+            error_bounds.relative(errors.control, control_norm, idle) + self.noise[1],
             cost_error * weights[self.cost_weight],
         ]
         if count := len(self.outputs):
@@ -178,7 +179,9 @@ class Reduced:
         return Batch(
             bound_columns(values, bounds, self.outputs, certified),
             lambda: {name: products.at(weights, x) for name, products in self.coordinates.items()},
-            lambda: (control + errors.control) * input_norm <= 1e-7 * constants.coercivity * whole_state,
+            lambda: (
+                idle | ((control + errors.control) * input_norm <= 1e-7 * constants.coercivity * whole_state)
+            ),
         )
 
     def errors(

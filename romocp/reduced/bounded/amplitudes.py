@@ -10,6 +10,8 @@ from romocp.arrays import Array, Batched
 from romocp.constrained.box import Box, Mass
 from romocp.constrained.continuation import cold_start, minimise
 from romocp.constrained.controls import DualNewton
+from romocp.constrained.dense import by_exchanges
+from romocp.constrained.plant import Point
 from romocp.constrained.ranges import Range
 from romocp.reduced import transient
 from romocp.reduced.actuators import ActuatorSystem
@@ -19,6 +21,8 @@ from romocp.reduced.transient.grid import Grid, chunk_length, in_chunks
 from romocp.reduced.transient.system import Trajectory
 
 _ACCURACY = 1e-12
+_MOST_CONDENSED = 500  # amplitudes over all steps
+_MOST_EXCHANGES = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,18 @@ class Amplitudes:
 
     def evaluate(self, parameters: Mapping[str, Batched], samples: int | None, fast: bool) -> Batch:
         most = chunk_length(len(self.model.times), (self.size + 4) ** 2, numbers=2e6)
+        if self._is_small:
+            most = min(most, chunk_length(self._amplitudes**2, numbers=1e6))
         return in_chunks(partial(self._evaluate, fast=fast), parameters, samples, most)
+
+    @property
+    def _amplitudes(self) -> int:
+        assert isinstance(self.model.step.system, ActuatorSystem)
+        return len(self.model.times) * (self.model.step.system.forward.loads.blocks.shape[2] - 1)
+
+    @property
+    def _is_small(self) -> bool:
+        return self._amplitudes <= _MOST_CONDENSED
 
     def _evaluate(self, parameters: Mapping[str, Array], samples: int, fast: bool) -> Batch:
         model, system = self.model, self.model.step.system
@@ -52,11 +67,40 @@ class Amplitudes:
         inputs = weighted_blocks(grid, replace(loads, blocks=loads.blocks[..., :count].mT))
         plant = ReducedPlant(dynamics, target, source, inputs, Mass(np.ones(count)))
         box, beta = Box(*self.bounds.at(parameters), plant.mass), dynamics.regularization
-        start = cold_start(source.shape, (samples, grid.steps, count))
-        point, steps, *_ = minimise(DualNewton(plant, box, beta), None, start, _ACCURACY)
+        point = cold_start(source.shape, (samples, grid.steps, count))
+        steps, left = np.zeros(samples, int), np.ones(samples, bool)
+        if self._is_small and self.size and dynamics.operator.shape[1] == dynamics.input.shape[1] == 1:
+            point, steps = _condensed(plant, box, point)
+            left = np.isnan(point.control).any(axis=(1, 2))
+        if left.any():
+            start = point._replace(
+                **{name: np.nan_to_num(getattr(point, name)) for name in point._fields[:4]}
+            )
+            point, further, *_ = minimise(DualNewton(plant, box, beta), None, start, _ACCURACY)
+            steps += left * further.ravel()
         control = np.where(box.low <= box.high, point.control, np.nan)
         held = box.held(control, beta * control - plant.pull(point.adjoint))
         found = Trajectory(point.state, point.adjoint, control)
-        return replace(
-            model.assess(grid, dynamics, found, target, source, fast, held), iterations=steps.ravel()
+        return replace(model.assess(grid, dynamics, found, target, source, fast, held), iterations=steps)
+
+
+def _condensed(plant: ReducedPlant, box: Box, start: Point) -> tuple[Point, Array]:
+    """By the dense quadratic program of each sample. NaN where that has not settled."""
+
+    def completed(control: Array) -> Point:
+        state = plant.forward(plant.source + plant.push(control))
+        adjoint = plant.backward(plant.target - plant.observe(state))
+        return Point(
+            state, adjoint, plant.pull(adjoint), control, ~((control == box.low) | (control == box.high))
         )
+
+    shape = start.control.shape
+    vectors = (
+        np.broadcast_to(a, shape).reshape(shape[0], -1)
+        for a in (completed(start.control).pull, box.low, box.high)
+    )
+    programs = zip(plant.hessian(), *vectors, strict=True)
+    controls, steps = zip(
+        *(by_exchanges(h, g, low, high, _MOST_EXCHANGES) for h, g, low, high in programs), strict=True
+    )
+    return completed(np.reshape(controls, shape)), np.array(steps)

@@ -13,14 +13,13 @@ from romocp.kernel.terms import Terms
 from romocp.reduced.bounded.plant import ReducedPlant, product
 from romocp.reduced.bounded.residuals import MeshSystem
 from romocp.reduced.bounded.responses import responses
-from romocp.reduced.error_bounds import Errors, Residuals, general
+from romocp.reduced.error_bounds import Errors, Residuals, general, relative
 from romocp.reduced.perturbation import Effects, Perturbation, Sizes
 from romocp.reduced.stability import Constants, Stability
 from romocp.reduced.transient.constants import space_time_constants
 from romocp.reduced.transient.grid import Grid
 from romocp.reduced.weights import Weights, bound_columns
 
-_TINY = 1e-300
 _ROUNDING = 1.01  # allows for that of a sparse solve
 _DISTORTION = 10  # allows for elements that are not affine in `Mass.lowest`
 
@@ -103,10 +102,10 @@ class Certificate:
         unseen = extra.cost + extra.adjoint_residual * sizes.state + extra.state_residual * sizes.adjoint
         cost_error = self._cost_error(cost, residuals, errors, constants) + grid.unflat(unseen).sum(axis=1)
         cost_error += 1e-13 * magnitude + 2 * self.noise * np.sqrt(cost * magnitude)
-        values = [cost * solved.unit]
+        values, idle = [cost * solved.unit], (control == 0) & (grid.norm(sizes.adjoint) > 0)
         bounds = [
-            (state_error + grid.norm(extra.state)) / (state_norm + _TINY) + self.noise,
-            np.where(control > 0, errors.control / control, errors.control / _TINY) + self.noise,
+            relative(state_error + grid.norm(extra.state), state_norm, idle) + self.noise,
+            relative(errors.control, control, idle) + self.noise,
             cost_error * solved.unit,
         ]
         if self.outputs:
@@ -128,7 +127,7 @@ class Certificate:
             constants.proven & (bounds[1] < np.inf) & (self.perturbation is None and self.safety is None)
         )
         force = (control + errors.control) * grid.unflat(input_norm).max(axis=1)
-        vanishes = force <= 1e-7 * constants.coercivity * whole_state
+        vanishes = idle | (force <= 1e-7 * constants.coercivity * whole_state)
         return bound_columns(values, bounds, self.outputs, certified), vanishes
 
     def _constants(

@@ -101,7 +101,7 @@ class ReducedPlant:
             return target, source
         beta, dynamics = face.regularization, self.dynamics
         if not self.stationary and face.stiffness is None and beta.min() > self._too_small:
-            sweeps = self._forward, self._backward
+            sweeps = self.forward, self.backward
             if found := by_sweeps(self, self.mass, sweeps, face, (target, source), _MOST_SWEEPS):
                 return found
             self._too_small = beta.min()
@@ -165,10 +165,31 @@ class ReducedPlant:
         inertia = self.dynamics.inertia
         return self._inverse @ inertia, self._inverse.mT @ inertia
 
-    def _forward(self, loads: Array) -> Array:
+    def hessian(self) -> Array:
+        """Of the cost in the amplitudes of all steps, where no matrix depends on time.
+
+        Each response is the first one, delayed. So the final states hold all the others.
+        """
+        dynamics, (samples, steps, _) = self.dynamics, self.source.shape
+        responses, width = [self._inverse @ dynamics.input], dynamics.input.shape[3]
+        for _ in range(steps - 1):
+            responses.append(self._transfers[0] @ responses[-1])
+        finals = np.concatenate(responses[::-1], axis=3)[:, 0]
+        products = finals.mT @ (dynamics.observation[:, 0] @ finals)
+        hessian = dynamics.running * products
+        for end in range((steps - 1) * width, 0, -width):
+            hessian[:, end - width : end, :-width] += hessian[:, end : end + width, width:]
+        if dynamics.final.any():
+            hessian += dynamics.final * products
+        hessian.reshape(samples, -1)[:, :: steps * width + 1] += dynamics.regularization[:, 0]
+        return hessian
+
+    def forward(self, loads: Array) -> Array:
+        """The state for these sources."""
         return _march(self._transfers[0], times(self._inverse, loads))
 
-    def _backward(self, loads: Array) -> Array:
+    def backward(self, loads: Array) -> Array:
+        """The adjoint for these targets."""
         return _march(self._transfers[1][:, ::-1], times(self._inverse.mT, loads)[:, ::-1])[:, ::-1]
 
 

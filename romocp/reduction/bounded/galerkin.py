@@ -9,12 +9,12 @@ import numpy as np
 
 from romocp.affine.products import AccurateProduct
 from romocp.affine.transient import AffineEvolution
-from romocp.description.parameters import Values, length, row
+from romocp.description.parameters import Columns, Values, length, row
 from romocp.expressions.tree import ONE, ZERO
 from romocp.reduced.bounded.anchors import Anchors
 from romocp.reduced.bounded.galerkin import Galerkin, WholeControl
 from romocp.reduction.bounded.projection import GalerkinProjection
-from romocp.reduction.bounded.source import Bounded, unmatched
+from romocp.reduction.bounded.source import Bounded, Measure, unmatched
 from romocp.reduction.energy import Coercivity
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.stationary import _snapshot as snapshot_of
@@ -158,20 +158,18 @@ class GalerkinReductor:
 
     def _calibrated(self, reduced: Galerkin) -> Galerkin:
         """With a safety factor from truth solutions that are never added to the basis."""
-        ratios, basis = [], self._basis_of(reduced)
-        for values, errors in self._checks:
-            batch = reduced.evaluate(values, None, False)
-            if not batch.control_vanishes():
-                found = errors(basis.fields(batch.coordinates()))
-                ratios += [error / batch.columns[f"{name}_bound"] for name, error in found.items()]
+        ratios, basis, (samples, probes) = [], self._basis_of(reduced), self._checks
+        batch = reduced.evaluate(samples, len(probes), False)
+        coordinates = batch.coordinates()
+        for index in np.flatnonzero(~np.asarray(batch.control_vanishes())):
+            found = probes[index](basis.fields({name: own[..., index] for name, own in coordinates.items()}))
+            ratios += [error / batch.columns[f"{name}_bound"][index] for name, error in found.items()]
         safety = max(_MARGIN * np.nanmax([0.0, *ratios]), _LEAST_SAFETY)
         return replace(reduced, certificate=replace(reduced.certificate, safety=float(safety)))
 
     @cached_property
-    def _checks(self) -> list[tuple[Values, Any]]:
+    def _checks(self) -> tuple[Columns, list[Measure]]:
         space, random = self._problem.space, np.random.default_rng([self._problem.table.seed, 1])
         strata = random.permuted(np.tile(np.arange(_CHECKS), (len(space), 1)), axis=1)
         samples = space.quantiles((strata + random.random(strata.shape)) / _CHECKS)
-        return [
-            (values := row(samples, index), self._problem.probe(values)) for index in range(length(samples))
-        ]
+        return samples, [self._problem.probe(row(samples, index)) for index in range(length(samples))]

@@ -14,6 +14,8 @@ from romocp.reduction.energy import Coercivity
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
 
+Measure = Callable[[Mapping[str, Array]], dict[str, float]]
+
 
 @dataclass(frozen=True, eq=False)
 class Bounded:
@@ -32,7 +34,7 @@ class Bounded:
     positions: Indices
     """Of the control's unknowns in a solution's `control`."""
     task: Callable[[Values], Callable[[], Optimum]]
-    probe: Callable[[Values], Callable[[Mapping[str, Array]], dict[str, float]]]
+    probe: Callable[[Values], Measure]
     """Solves the truth, and returns what measures a reduced solution's fields against it."""
 
 
