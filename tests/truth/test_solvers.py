@@ -1,6 +1,7 @@
 """One suite for all solvers of stationary problems. The reference is SciPy's LU of the three rows."""
 
 import pickle
+import threading
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,8 @@ from scipy.sparse.linalg import splu
 
 import romocp
 from romocp.truth import solvers
+from romocp.truth.linear.factors import diagonal_lu
+from romocp.truth.methods import subdomains
 from romocp.truth.solvers import NAMES, Series, Settings, solve
 from tests.problems import changed
 
@@ -237,3 +240,25 @@ def test_a_series_sets_up_again_only_for_other_matrices(monkeypatch):
     assert len(set_ups) == 1
     assert_close(series(case("layers")[0]), case("layers")[1])
     assert_close(pickle.loads(pickle.dumps(series))(system), expected)
+
+
+@pytest.mark.parametrize("solver", ["schwarz", "neumann-neumann"])
+def test_the_threads_that_hold_subdomains_end_with_the_solver(solver, monkeypatch):
+    monkeypatch.setattr(subdomains, "_TASK_NODES", 100)
+    (system, expected), before = case("triangles, subdomain"), set(threading.enumerate())
+    prepared = solvers.prepare(system, Settings(solver, options={"subdomains": 6}))
+    assert_close(prepared(system.target, system.source, None), expected)
+    keepers = set(threading.enumerate()) - before
+    del prepared
+    for thread in keepers:
+        thread.join(30)
+    assert keepers and not any(thread.is_alive() for thread in keepers)
+
+
+def test_factors_of_an_unstructured_mesh_hold_no_padding(shared):
+    tables = {"mesh": {"file": "oriented_squares.msh", "refine": 2}, "equation": {"reaction": 1}}
+    problem = romocp.Problem.from_dict(
+        tables | {"objective": SQUARE["objective"]}, shared / "data" / "meshes"
+    )
+    factors = diagonal_lu(problem._full_order.system({}).operator)
+    assert factors.nnz <= 1.02 * (factors.L.nnz + factors.U.nnz)

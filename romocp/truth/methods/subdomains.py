@@ -1,8 +1,11 @@
 """Subdomains as sets of free nodes, and their control problems, factored once and solved in threads."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from itertools import cycle, pairwise
+from queue import SimpleQueue
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,7 @@ from romocp.truth.linear.krylov import Map
 from romocp.truth.system import OptimalitySystem
 
 Parts = int | Sequence[int] | None
+Factors = dict[int, Map]
 
 _TASK_NODES = 10_000
 
@@ -60,27 +64,56 @@ class Copies:
 def local_solver(blocks: Blocks, starts: Indices) -> Map:
     """The inverse of block diagonal `blocks`. Small subdomains share a task, whatever the number of cores."""
     cuts = np.unique([*starts[np.searchsorted(starts, np.arange(0, blocks.size, _TASK_NODES))], blocks.size])
-    spans = [slice(*ends) for ends in pairwise(cuts)]
-    inverses = _in_threads(lambda span: blocks.map(lambda matrix: matrix[span, span]).factor(), spans)
+    spans, size = [slice(*ends) for ends in pairwise(cuts)], blocks.size
+    if len(spans) < 2:
+        return blocks.factor()
+    keepers = [_Keeper() for _ in spans[: cores()]]
+
+    def for_each_span(task: Callable[[Factors, slice], None]) -> None:
+        for future in [keeper.submit(task, span) for keeper, span in zip(cycle(keepers), spans)]:
+            future.result()
+
+    def factor(factors: Factors, span: slice) -> None:
+        factors[span.start] = blocks.map(lambda matrix: matrix[span, span]).factor()
 
     def solve(loads: Array) -> Array:
-        pairs = loads.reshape(2, blocks.size, *loads.shape[1:])
+        pairs = loads.reshape(2, size, *loads.shape[1:])
         solution = np.empty_like(pairs)
 
-        def task(index: int) -> None:
-            own = pairs[:, spans[index]]
-            solution[:, spans[index]] = inverses[index](np.concatenate(own)).reshape(own.shape)
+        def task(factors: Factors, span: slice) -> None:
+            own = pairs[:, span]
+            solution[:, span] = factors[span.start](np.concatenate(own)).reshape(own.shape)
 
-        _in_threads(task, range(len(spans)))
+        for_each_span(task)
         return solution.reshape(loads.shape)
 
+    for_each_span(factor)
     return solve
 
 
-def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """SuperLU releases the interpreter's lock."""
-    items = list(items)
-    if len(items) < 2:
-        return [function(item) for item in items]
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(function, items))
+class _Keeper:
+    """A thread that holds factors for as long as this object lives.
+
+    SuperLU releases the interpreter's lock, but SciPy frees its factors only in the thread that made them.
+    """
+
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[Any] = SimpleQueue()
+        Thread(target=_serve, args=(self._jobs,), daemon=True).start()
+        weakref.finalize(self, self._jobs.put, None).atexit = False
+
+    def submit(self, task: Callable[[Factors, slice], None], span: slice) -> Future[None]:
+        future: Future[None] = Future()
+        self._jobs.put((task, span, future))
+        return future
+
+
+def _serve(jobs: SimpleQueue[Any]) -> None:
+    factors: Factors = {}
+    for task, span, future in iter(jobs.get, None):
+        try:
+            task(factors, span)
+            future.set_result(None)
+        except Exception as fault:
+            future.set_exception(fault)
+        del task, future
