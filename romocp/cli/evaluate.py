@@ -2,14 +2,14 @@
 
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from romocp.cli import common
-from romocp.errors import ConvergenceError, notify
+from romocp.errors import ConvergenceError, InputError, notify
 
 if TYPE_CHECKING:
     from romocp.model import Model
@@ -35,6 +35,9 @@ if TYPE_CHECKING:
 @click.option(
     "--plot", type=common.PATH, metavar="PICTURE", help="Draw one or two grids: .png, .svg or .pdf."
 )
+@click.option(
+    "--fields", type=common.PATH, metavar="FIELDS.h5", help="Write each sample's fields; .vtu for one sample."
+)
 @common.json_option
 def command(
     source: Path,
@@ -45,6 +48,7 @@ def command(
     truth_above: float | None,
     output: Path | None,
     plot: Path | None,
+    fields: Path | None,
     as_json: bool,
 ) -> None:
     """Cost, outputs and error bounds of MODEL, a row for each sample. CSV on standard output by default."""
@@ -60,14 +64,23 @@ def command(
     table = read_parameters(rows, model, [*fixed, *(grid.name for grid in grids)]) if rows else None
     sweep = Sweep(model, fixed, grids, table, extrapolate)
     counts: Counter[str] = Counter()
-    blocks = _counting(sweep.blocks(truth_above), counts)
+    blocks: Iterable[Table] = _counting(sweep.blocks(truth_above), counts)
+    if fields is not None:
+        from romocp.studies.rebuilding import require_fields_path, write_sample_fields
+
+        common.require_other_file(fields, source, rows)
+        if output is not None and fields.resolve() == output.resolve():
+            raise InputError(f"--fields and -o both name {fields}. Give them a file each.")
+        require_fields_path(fields, model, sweep.samples)
     if plot is not None:
         from romocp.report.sweeps import plot_sweep, require_plot
 
         require_plot(plot, grids, sweep.samples)
-        kept = list(blocks)
-        plot_sweep(plot, model, grids, kept)
-        blocks = iter(kept)
+        blocks = list(blocks)
+        plot_sweep(plot, model, grids, blocks)
+    if fields is not None:
+        blocks = list(blocks)
+        write_sample_fields(fields, model, blocks, sweep.samples)
     if sweep.medians:
         medians = ", ".join(f"{name} = {value:.6g}" for name, value in sweep.medians.items())
         common.say(f"At their medians: {medians}.", err=True)

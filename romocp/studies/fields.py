@@ -35,10 +35,15 @@ class Fields:
         named.pop("points_std", None)
         if "points_mean" in named:
             named["points"] = named.pop("points_mean")
-        return Solution({}, np.nan, {}, "", 0, np.nan, lambda: (canvas, named)).write(path)
+        return holding(canvas, named).write(path)
 
     def __repr__(self) -> str:
         return f"Fields(mean and std of {', '.join(self.mean)})"
+
+
+def holding(canvas: Canvas | None, fields: dict[str, Array]) -> Solution:
+    """A solution that has only fields, to write them."""
+    return Solution({}, np.nan, {}, "", 0, np.nan, lambda: (canvas, fields))
 
 
 def require_mesh(canvas: Canvas | None) -> Canvas:

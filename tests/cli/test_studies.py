@@ -6,6 +6,8 @@ import json
 import subprocess
 import sys
 
+import h5py
+import meshio
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -75,6 +77,20 @@ def test_a_tables_other_columns_are_carried_through_as_text(run, tmp_path):
     assert float(rows[0]["cost"]) == pytest.approx(plate().solve({"k": 1, "lift": 0.25}).cost)
 
 
+def test_each_rows_fields_come_from_the_model_that_solved_it(run, monkeypatch):
+    run("evaluate model.h5 --set k=2 --fields one.vtu")
+    assert meshio.read("one.vtu").point_data["state"] == pytest.approx(plate().solve({"k": 2}).state)
+    monkeypatch.setattr("romocp.model.load", lambda path: unreliable(0.5))
+    run("evaluate model.h5 --grid lift=1,0 --fields some.h5", status=3)
+    run("evaluate model.h5 --grid lift=1,0 --fields all.h5 --truth-above 1")
+    with h5py.File("some.h5") as some, h5py.File("all.h5") as whole:
+        assert np.isnan(some["control"][0]).all()
+        assert some["control"][1] == pytest.approx(plate().solve({"lift": 0}).control)
+        truth = plate().problem.solve({"lift": 1})
+        assert whole["state"][0] == pytest.approx(truth.state, abs=1e-12)
+        assert np.array_equal(whole["points"], truth.points)
+
+
 def test_an_empty_table_gives_the_header(run, tmp_path):
     (tmp_path / "in.csv").write_text("k,lift\n")
     assert run("evaluate model.h5 --parameters in.csv").stdout.splitlines() == [",".join(plate().evaluate())]
@@ -101,6 +117,9 @@ def test_a_sweep_is_drawn(run, tmp_path, grids):
         ("evaluate model.h5 --parameters typo.csv", "no column 'lift'"),
         ("evaluate model.h5 --parameters constant.csv", "constant"),
         ("evaluate model.h5 --set k=1 --plot a.png", "one or two --grid"),
+        ("evaluate model.h5 --grid k=1,2 --fields a.vtu", "for one sample"),
+        ("evaluate model.h5 --fields model.h5", "reads that file"),
+        ("evaluate model.h5 --fields a.h5 -o a.h5", "a file each"),
         ("evaluate model.h5 -o model.h5", "reads that file"),
         ("sample model.h5 -n 0", "1 or more"),
         ("sample model.h5 --exceed cost", "COLUMN=VALUE"),

@@ -1,0 +1,62 @@
+"""The fields of each sample of a sweep, written to a file."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from romocp.description.parameters import row
+from romocp.errors import InputError
+from romocp.files.atomic import replacing, require_writable
+from romocp.files.hdf5 import new_hdf5
+from romocp.model import FROM_TRUTH, Model
+from romocp.solution import Solution
+from romocp.studies.fields import holding, require_mesh
+from romocp.table import Table
+
+_PARAVIEW = (".vtu", ".pvd")
+
+
+def require_fields_path(path: Path, model: Model, samples: int) -> None:
+    """Refuse, before any work, what `write_sample_fields` could not write."""
+    suffix = path.suffix.lower()
+    if suffix not in (".h5", ".hdf5") and not (suffix in _PARAVIEW and samples == 1):
+        raise InputError(f"--fields {path}: end the name in .h5, or for one sample in .vtu.")
+    if suffix in _PARAVIEW:
+        require_mesh(model._basis.canvas)
+    require_writable(path)
+
+
+def write_sample_fields(path: Path, model: Model, blocks: Iterable[Table], samples: int) -> None:
+    """In HDF5, a dataset for each field with the samples first, and NaN for those that failed."""
+    solutions = _solutions(model, blocks)
+    if path.suffix.lower() in _PARAVIEW:
+        for _, solution in solutions:
+            solution.write(path)
+        return
+    canvas = model._basis.canvas
+    with replacing(path) as temporary, new_hdf5(temporary) as file:
+        for number, solution in solutions:
+            for name, values in solution.fields.items():
+                shape = (samples, *values.shape)
+                file.require_dataset(name, shape, float, fillvalue=np.nan)[number] = values
+        if canvas is not None:
+            layout = {"points": canvas.mesh.points, "cells": canvas.mesh.cells, "times": canvas.times}
+            for name, array in layout.items():
+                if array is not None and name not in file:  # moved points are a field
+                    file[name] = array
+
+
+def _solutions(model: Model, blocks: Iterable[Table]) -> Iterator[tuple[int, Solution]]:
+    """Each solved sample with its row's number, from the model that gave the row."""
+    start = 0
+    for block in blocks:
+        parameters = {name: block[name] for name in model.parameters}
+        for index in np.flatnonzero(np.isfinite(block["cost"])).tolist():
+            values = row(parameters, index)
+            if FROM_TRUTH in block and block[FROM_TRUTH][index]:
+                fields = model._truth(values).fields
+            else:
+                fields = model._basis.fields(model._reduced.evaluate(values, None, False).coordinates())
+            yield start + index, holding(model._basis.canvas, fields)
+        start += len(block["cost"])
