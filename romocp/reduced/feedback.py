@@ -33,8 +33,22 @@ class Estimator:
     outputs: Terms
     poles: Array
     """Where the trajectories' transforms are taken. The first is the closed loop's slowest rate."""
+    anchors: Array
+    """Samples x weights: where the estimates were measured against the truth."""
     factors: Array
-    """From the residuals to the estimates for the gain and the cost, as measured against the truth."""
+    """Samples x 2: from the residuals to the estimates for the gain and the cost."""
+
+    def factors_at(self, weights: Array) -> Array:
+        """The largest of the anchors' factors, 2 x samples, in which far anchors count for less.
+
+        The sketch is one norm for all samples, so over a range of decades its fit drifts. An anchor is
+        discounted by the root of how much more its weights differ, as a ratio, than the nearest one's.
+        """
+        rows = (self.anchors > 0).all(axis=0)
+        ratios = np.log(np.maximum(weights[:, None, rows] / self.anchors[:, rows], 1e-300))
+        distances = abs(ratios).max(axis=-1, initial=0.0)
+        discounts = np.exp((distances.min(axis=1, keepdims=True) - distances) / 2)
+        return (discounts[..., None] * self.factors).max(axis=1).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +128,7 @@ class Reduced:
         lengths = _stack(self.lengths, weights) @ adjoints
         norms = np.array([size(lengths[..., :-1]), size(lengths[..., -1:])])
         residuals = self._residuals(weights, equation, value, weighted, starts)
-        errors = self.estimator.factors[:, None] * residuals / np.where(norms > 0, norms, 1.0) + unsolved
+        errors = self.estimator.factors_at(weights) * residuals / np.where(norms > 0, norms, 1.0) + unsolved
         return adjoints, np.array([(initial[..., 0] * adjoints[..., -1]).sum(axis=1), norms[0], *errors])
 
     def _steady(self, equation: Equation, levers: Array) -> tuple[Array, Array]:

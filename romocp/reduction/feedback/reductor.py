@@ -25,7 +25,7 @@ Task = Callable[[Regulator], Callable[[], Riccati]]
 
 _SKETCH = 24
 _CHECKS = 8
-_SAFETY = 1.5
+_SAFETY = 2.0
 _LEAST_FACTORS = (0.02, 1e-4)
 
 
@@ -71,7 +71,8 @@ class FeedbackReductor:
         table, space = description.tables.reduction, description.space
         self._tolerance = min(table.tolerance, 1e-2)
         self._affine = source.affine(max(1e-3 * self._tolerance, 1e-13))
-        drawn = space.quantiles(np.random.default_rng([table.seed, 1]).random((len(space), _CHECKS)))
+        strata = np.tile(np.linspace(0.02, 0.98, _CHECKS), (len(space), 1))  # a Latin hypercube
+        drawn = space.quantiles(np.random.default_rng([table.seed, 1]).permuted(strata, axis=1))
         samples = [space.median, *(row(drawn, index) for index in range(_CHECKS if len(space) else 0))]
         tasks = (partial(_figures, *self._problem(values, truth)) for values in samples)
         self._checks = list(zip(samples, workers.run(tasks, name="calibration"), strict=True))
@@ -99,9 +100,7 @@ class FeedbackReductor:
     def reduced(self) -> Reduced:
         if self._reduced is None:
             plain = self._projected()
-            self._reduced = replace(
-                plain, estimator=replace(plain.estimator, factors=self._calibrated(plain))
-            )
+            self._reduced = replace(plain, estimator=self._calibrated(plain))
         return self._reduced
 
     def basis(self) -> Basis:
@@ -149,28 +148,30 @@ class FeedbackReductor:
             terms(total.map(sketch.T.dot)) for total in (masses, dynamics, affine.outputs.map(np.transpose))
         ]
         self.basis()  # gives its weights their rows
+        weights = self._table.finish()
+        anchors = np.zeros((1, len(weights.expressions)))
         return Reduced(
-            self._table.finish(),
+            weights,
             **found,
             horizon=affine.horizon,
             steps=affine.steps,
             accuracy=0.2 * self._tolerance,
-            estimator=Estimator(sketches[0], sketches[1], sketches[2], self._poles, np.ones(2)),
+            estimator=Estimator(sketches[0], sketches[1], sketches[2], self._poles, anchors, np.ones((1, 2))),
         )
 
-    def _calibrated(self, plain: Reduced) -> Array:
-        """Factors that put the estimates above the true errors of the samples held back for this."""
-        ratios, exact = [_LEAST_FACTORS], replace(plain, accuracy=1e-14)
-        for values, truth in self._checks if plain.size else []:
+    def _calibrated(self, plain: Reduced) -> Estimator:
+        """With factors that put the estimates above the true errors of the samples held back for this."""
+        factors, exact = np.zeros((len(self._checks), 2)), replace(plain, accuracy=1e-3 * plain.accuracy)
+        for index, (values, truth) in enumerate(self._checks if plain.size else []):
             batch = exact.evaluate(values, None, False)
             columns, gain = batch.columns, self.basis().fields(batch.coordinates())["gain"][self._source.free]
             errors = np.array([np.linalg.norm(gain - truth["gain"]), abs(columns["cost"] - truth["cost"])])
-            noise = 1e-3 * self._tolerance * np.array([columns["gain_norm"], columns["cost"]])
+            errors -= 1e-3 * self._tolerance * np.array([columns["gain_norm"], columns["cost"]])  # noise
             with np.errstate(all="ignore"):
-                ratios.append(
-                    _SAFETY * (errors - noise) / [columns["gain_norm_bound"], columns["cost_bound"]]
-                )
-        return np.max(ratios, axis=0, where=np.isfinite(ratios), initial=0.0)
+                factors[index] = _SAFETY * errors / [columns["gain_norm_bound"], columns["cost_bound"]]
+        anchors = np.array([plain.weights.at(values, None) for values, _ in self._checks])
+        factors = np.maximum(np.nan_to_num(factors, posinf=0.0), _LEAST_FACTORS)
+        return replace(plain.estimator, anchors=anchors, factors=factors)
 
 
 def _figures(system: Regulator, momentum: Array, solve: Callable[[], Riccati]) -> Snapshot:
