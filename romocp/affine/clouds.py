@@ -47,30 +47,23 @@ class Cloud:
     """Entries x boxes x terms."""
     radii: Array
     """Boxes x terms."""
-    rotation: Array | None = None
-    """Applied to the weights first, where they are so correlated that their own axes give wide boxes."""
     frames: Frames | None = None
     """For blocks from another code, whose cloud is known only by eigenvalues: successive constraints."""
 
     def lowest(self, weights: Array) -> Batched:
         """A lower bound on the value, or the smallest eigenvalue, for the values of `self.weights`."""
-        turned = weights if self.rotation is None else self.rotation @ weights
-        values = _smallest_eigenvalue(self.centres @ turned)
-        values -= self.radii @ abs(turned)
+        values = _smallest_eigenvalue(self.centres @ weights)
+        values -= self.radii @ abs(weights)
         if self.frames is None:
             return values.min(axis=0)
         return np.maximum(values.min(axis=0), self.frames.lowest(weights))
 
 
-def cover(weights: tuple[Expression, ...], terms: Array, samples: Array, rotate: bool = False) -> Cloud:
+def cover(weights: tuple[Expression, ...], terms: Array, samples: Array) -> Cloud:
     """Split boxes around `terms` (entries x points x terms) until `lowest` is sharp for `samples`.
 
     `samples` holds values of the weights (terms x samples). They decide the sharpness, not the validity.
     """
-    rotation = None
-    if rotate:
-        rotation = np.linalg.eigh(samples @ samples.T)[1].T
-        terms, samples = terms @ rotation.T, rotation @ samples
     importance = abs(samples).mean(axis=1)
     values = _smallest_eigenvalue(terms[:, :: max(1, terms.shape[1] // _PROBES)] @ samples)
     attained, typical = values.min(axis=0), abs(values).mean(axis=0)
@@ -95,7 +88,25 @@ def cover(weights: tuple[Expression, ...], terms: Array, samples: Array, rotate:
             below = points[entry, :, term] <= (middle if middle < high[entry, term] else low[entry, term])
             pending += [points[:, below], points[:, ~below]]
     centres = np.stack([(low + high) / 2 for _, low, high, _, _ in boxes], axis=1)
-    return Cloud(weights, centres, np.array([box[3] for box in boxes]), rotation)
+    return Cloud(weights, centres, np.array([box[3] for box in boxes]))
+
+
+def sampled(weights: tuple[Expression, ...], terms: Array, samples: Array) -> Cloud:
+    """The few points at which the minimum lies for the `samples`. Then `lowest` is only an estimate.
+
+    For interpolated coefficients: their terms cancel so much that boxes would be far too wide.
+    """
+    spread = np.random.default_rng(0).permutation(terms.shape[1])[:_PROBES]
+    terms = terms[:, np.union1d(spread, [terms.argmin(axis=1), terms.argmax(axis=1)])]
+    batches = np.array_split(samples, 1 + samples.shape[1] // 64, axis=1)
+    values = np.hstack([_smallest_eigenvalue(terms @ batch) for batch in batches])
+    attained, kept = values.min(axis=0), [int(values[:, 0].argmin())]
+    gaps = (values - attained) / (abs(attained) + 1e-300)
+    left = gaps[kept[0]]
+    while left.max() > _GAP * max(1.0, len(kept) / _CHEAP_BOXES) and len(kept) < _MOST_BOXES:
+        kept.append(int(gaps[:, left.argmax()].argmin()))
+        left = np.minimum(left, gaps[kept[-1]])
+    return Cloud(weights, terms[:, kept], np.zeros((len(kept), len(weights))))
 
 
 def _multiplicity(entries: int) -> Array:

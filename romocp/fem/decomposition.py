@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from romocp import limits
-from romocp.affine.clouds import Cloud, cover
+from romocp.affine.clouds import Cloud, cover, sampled
 from romocp.affine.control import AffineControl, ControlBlocks, Part
 from romocp.affine.remainders import InterpolationError, Remainder
 from romocp.affine.sums import AffineSum
@@ -41,7 +41,6 @@ class Decomposer:
     def __init__(self, domain: Domain, accuracy: float, most_terms: int) -> None:
         self.domain, self.accuracy, self.most_terms = domain, accuracy, most_terms
         self._separated: dict[Any, Separated] = {}
-        self._samples = training_set(domain.space, 128, np.random.default_rng(0))
 
     def separated(self, form: Form) -> Separated:
         return self.together([form])[0]
@@ -178,9 +177,11 @@ class Decomposer:
         return self._cloud(ratios, [form for form, _ in pairs])
 
     def _cloud(self, ratios: AffineSum, forms: list[Form]) -> Cloud:
-        samples = Program(ratios.weights).on_arrays(self._samples, length(self._samples))
         interpolated = any(self.separated(form).error is not None for form in forms)
-        return cover(ratios.weights, np.stack(ratios.blocks, axis=-1), samples, rotate=interpolated)
+        method, count = (sampled, 1024) if interpolated else (cover, 128)
+        samples = training_set(self.domain.space, count, np.random.default_rng(0))
+        weights = Program(ratios.weights).on_arrays(samples, length(samples))
+        return method(ratios.weights, np.stack(ratios.blocks, axis=-1), weights)
 
 
 def operator_parts(forms: list[Form], decomposer: Decomposer) -> tuple[Part, ...]:

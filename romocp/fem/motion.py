@@ -7,11 +7,13 @@ velocity J F^-1 b, and measures take the factor J, or |J F^-T n| on a boundary w
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from romocp.affine.sums import AffineSum
-from romocp.arrays import Array
+from romocp.arrays import Array, Indices, Sparse
 from romocp.errors import InputError
 from romocp.expressions.separation import separate
 from romocp.expressions.tree import ONE, ZERO, Expression, apply, name, substitute, total
@@ -21,6 +23,7 @@ from romocp.fem.forms import Form
 from romocp.fem.interpolation import exact_interpolation
 from romocp.fem.quadrature import Support
 from romocp.fem.requirements import Requirement
+from romocp.meshes.mesh import Mesh
 from romocp.truth.positive import positive_solver
 
 _PLACE = "[mesh] displacement"
@@ -128,7 +131,8 @@ def _extended(domain: Domain, written: dict[str, list[object]]) -> list[tuple[Ex
     """Each term of the displacement: its weight, its axis, and its harmonic extension to all nodes.
 
     Parts of the boundary that are not listed stay in place, except that a flat side which is normal to
-    an axis lets its nodes slide along it.
+    an axis lets its nodes slide along it. The extension goes to the edges between such sides first, then to
+    the sides, then inside. All at once, it would be singular at the corners, and fold fine meshes there.
     """
     mesh, cells = domain.mesh, domain.cells
     decider = np.full(len(mesh.points), -1)
@@ -151,12 +155,39 @@ def _extended(domain: Domain, written: dict[str, list[object]]) -> list[tuple[Ex
             continue
         held = decider >= 0
         held[outer[flat[:, axis] | ~flat.any(axis=1)]] = True
-        free = np.flatnonzero(~held)
-        solve = positive_solver(laplacian[free][:, free])
-        for weight, shape in AffineSum.of(terms):
-            shape[free] = solve(-(laplacian @ shape)[free])
-            found.append((weight, axis, shape))
+        shapes = AffineSum.of(terms)
+        for matrix in [*map(partial(_laplacian, mesh), _sliding(outer, flat, axis)), laplacian]:
+            free = np.flatnonzero(~held & (matrix.diagonal() > 0))
+            if len(free):
+                solve, held[free] = positive_solver(matrix[free][:, free]), True
+                for shape in shapes.blocks:
+                    shape[free] = solve(-(matrix @ shape)[free])
+        found += [(weight, axis, shape) for weight, shape in shapes]
     return found
+
+
+def _sliding(facets: Indices, flat: Array, axis: int) -> list[Indices]:
+    """In 3D the edges along an axis in which flat sides meet; then the facets of the sides along it."""
+    sides = [facets[flat[:, other]] for other in range(flat.shape[1]) if other != axis]
+    if len(sides) == 1:
+        return sides
+    pairs = (np.stack([side, np.roll(side, 1, axis=1)], axis=-1).reshape(-1, 2) for side in sides)
+    edges = np.concatenate([np.unique(np.sort(own), axis=0) for own in pairs])
+    edges, uses = np.unique(edges, axis=0, return_counts=True)
+    return [edges[uses > 1], np.concatenate(sides)]
+
+
+def _laplacian(mesh: Mesh, elements: Indices) -> Sparse:
+    """Within edges or facets."""
+    count, corners = elements.shape
+    if not count:
+        return sparse.csr_array((len(mesh.points),) * 2)
+    support = Support(mesh, elements, np.arange(count), min(corners - 1, 2))
+    reference: Any = support.nodal.gradients
+    slopes = np.linalg.pinv(support.jacobians()).swapaxes(-1, -2) @ reference.swapaxes(0, 1)
+    local = np.einsum("eq,eqim,eqin->emn", support.weights, slopes, slopes)
+    places = np.repeat(elements, corners, axis=1).ravel(), np.tile(elements, corners).ravel()
+    return sparse.csr_array((local.ravel(), places), shape=(len(mesh.points),) * 2)
 
 
 def _terms(domain: Domain, form: Form) -> list[tuple[Expression, Array]]:

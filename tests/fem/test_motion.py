@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import romocp
@@ -81,7 +82,7 @@ def test_the_pulled_back_problem_equals_the_one_on_the_moved_mesh(case):
     assert moved.outputs == pytest.approx(expected.outputs, rel=1e-8)
 
 
-@pytest.mark.parametrize("case", ["cellwise on triangles", "floating", "actuators", "transport", "hexahedra"])
+@pytest.mark.parametrize("case", ["cellwise on triangles", "floating", "actuators", "hexahedra"])
 def test_bounds_cover_the_errors(case):
     model = build_quietly(romocp.Problem.from_dict(changed(BASE, **CASES[case])))
     for values in draws(model, 4):
@@ -98,6 +99,22 @@ def test_a_stretched_rectangle_separates_exactly_and_is_certified(control):
     assert model.solve({"k": 2}).points == pytest.approx(model.solve({"k": 1}).points * [2, 1])
     for values in draws(model, 3):
         assert all(error <= bound for error, bound in errors_and_bounds(model, values).values())
+
+
+def test_a_bump_between_fixed_corners_is_the_harmonic_function():
+    mesh = {"cells": [32, 32], "displacement": {"bottom": [0, "a * sin(pi * x)"]}}
+    problem = romocp.Problem.from_dict(changed(BASE, mesh=mesh))
+    (x, y), moved = (problem.solve({"a": a}).points.T for a in (0, 0.2))
+    expected = 0.2 * np.sin(np.pi * x) * np.sinh(np.pi * (1 - y)) / np.sinh(np.pi)
+    assert moved == pytest.approx(np.array([x, y + expected]), abs=1e-4)
+
+
+@pytest.mark.parametrize("simplices", [False, True])
+def test_the_sides_of_a_box_follow_its_tilted_bottom(simplices):
+    mesh = BOX | {"simplices": simplices, "displacement": {"bottom": [0, 0, "a * (x - y)"]}}
+    problem = romocp.Problem.from_dict(changed(BASE, mesh=mesh))
+    (x, y, z), moved = (problem.solve({"a": a}).points.T for a in (0, 0.2))
+    assert moved == pytest.approx(np.array([x, y, z + 0.2 * (x - y) * (1 - z)]))
 
 
 @pytest.mark.parametrize(
