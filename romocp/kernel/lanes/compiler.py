@@ -47,7 +47,7 @@ def host() -> Processor:
 def as_batch(array: Array, lanes: int) -> Array:
     """The matrix as a kernel reads it: doubles, adjacent along a row, with at least one vector of samples."""
     if array.shape[1] < lanes:
-        return np.pad(array.astype(float), ((0, 0), (0, lanes - array.shape[1])))
+        array = np.pad(array, ((0, 0), (0, lanes - array.shape[1])))
     if array.dtype == float and array.strides[1] == array.itemsize and array.flags.aligned:
         return array
     return np.array(array, dtype=float, order="C")
