@@ -55,11 +55,14 @@ class Blocks:
         rows = [[self.observation, self.operator.T], [self.operator, -self.coupling]]
         return sparse.block_array(rows, format="csr")
 
-    def factor(self) -> Map:
-        """The inverse, for a vector or for columns. A zero pivot raises RuntimeError."""
+    def factor(self, threshold: float = 1e-4) -> Map:
+        """The inverse, for a vector or for columns. A zero pivot raises RuntimeError.
+
+        A larger pivoting `threshold` gives more digits, and more fill.
+        """
         if not self.size:
             return np.copy
-        return self._complex() if self.is_complex else self._paired()
+        return self._complex() if self.is_complex else self._paired(threshold)
 
     def _complex(self) -> Map:
         """Both parts of the complex matrix are semidefinite, so it needs no pivoting."""
@@ -71,12 +74,12 @@ class Blocks:
 
         return inverse
 
-    def _paired(self) -> Map:
+    def _paired(self, threshold: float) -> Map:
         """The sum and the difference of the two rows, whose diagonals make good pivots."""
         operator, size = self.operator, self.size
         rows = [
             [operator + self.observation, operator.T - self.coupling],
             [self.observation - operator, operator.T + self.coupling],
         ]
-        factors = diagonal_lu(sparse.block_array(rows), threshold=1e-4)
+        factors = diagonal_lu(sparse.block_array(rows), threshold)
         return lambda b: factors.solve(np.concatenate([b[:size] + b[size:], b[:size] - b[size:]]))

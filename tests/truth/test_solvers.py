@@ -262,3 +262,14 @@ def test_factors_of_an_unstructured_mesh_hold_no_padding(shared):
     )
     factors = diagonal_lu(problem._full_order.system({}).operator)
     assert factors.nnz <= 1.02 * (factors.L.nnz + factors.U.nnz)
+
+
+def test_many_subdomains_without_control_and_a_tiny_regularization():
+    tables = {
+        "mesh": {"rectangle": [[-1, -1], [1, 1]], "cells": [32, 32], "simplices": True},
+        "equation": {"source": 1, "reaction": 1},
+        "control": {"region": "boundary"},
+        "objective": {"target": "sin(pi * x) * sin(pi * y)", "regularization": 1e-8},
+    }
+    settings = Settings("neumann-neumann", 1e-6, {"subdomains": [16, 16], "levels": 1})
+    assert solve(system_of(tables), settings).iterations < 300

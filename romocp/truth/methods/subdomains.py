@@ -23,6 +23,7 @@ Parts = int | Sequence[int] | None
 Factors = dict[int, Map]
 
 _TASK_NODES = 10_000
+_THRESHOLD = 0.1  # of pivoting: symmetric QMR stalls if the local solves lose digits
 
 
 def cell_parts(system: OptimalitySystem, parts: Parts, name: str) -> tuple[Sparse, Sparse]:
@@ -66,7 +67,7 @@ def local_solver(blocks: Blocks, starts: Indices) -> Map:
     cuts = np.unique([*starts[np.searchsorted(starts, np.arange(0, blocks.size, _TASK_NODES))], blocks.size])
     spans, size = [slice(*ends) for ends in pairwise(cuts)], blocks.size
     if len(spans) < 2:
-        return blocks.factor()
+        return blocks.factor(_THRESHOLD)
     keepers = [_Keeper() for _ in spans[: cores()]]
 
     def for_each_span(task: Callable[[Factors, slice], None]) -> None:
@@ -74,7 +75,7 @@ def local_solver(blocks: Blocks, starts: Indices) -> Map:
             future.result()
 
     def factor(factors: Factors, span: slice) -> None:
-        factors[span.start] = blocks.map(lambda matrix: matrix[span, span]).factor()
+        factors[span.start] = blocks.map(lambda matrix: matrix[span, span]).factor(_THRESHOLD)
 
     def solve(loads: Array) -> Array:
         pairs = loads.reshape(2, size, *loads.shape[1:])
