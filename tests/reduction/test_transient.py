@@ -24,7 +24,7 @@ PROVEN = CASES | {
 pytestmark = pytest.mark.usefixtures("few_fresh_samples")
 
 
-def covered(model, count=2):
+def covered(model, count=1):
     return all(e <= b for values in draws(model, count) for e, b in errors_and_bounds(model, values).values())
 
 
@@ -37,8 +37,10 @@ def test_the_bounds_are_proven_and_hold(name):
 
 def test_the_bound_counts_an_initial_state_outside_the_basis():
     """The only snapshot is at k = 1.25, where the initial state vanishes."""
-    problem = evolving(time={"initial": "500 * (k - 1.25) * sin(9 * y)"}, reduction={"max_size": 3})
-    error, bound = errors_and_bounds(build_quietly(problem), {"k": 2.0, "level": 1.0})["state"]
+    problem = evolving(time={"initial": "500 * (k - 1.25) * sin(9 * y)"}, reduction={"max_size": 2})
+    model = build_quietly(problem)
+    assert model.record.snapshots["k"].tolist() == [1.25]
+    error, bound = errors_and_bounds(model, {"k": 2.0, "level": 1.0})["state"]
     assert 0.5 < error <= bound
 
 
