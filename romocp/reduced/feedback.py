@@ -22,6 +22,7 @@ from romocp.reduced.weights import Weights, bound_columns
 _ONE_LEVEL = 40
 _NEWTON_STEPS = 5
 _ROUGH = 1e-3
+_QUADRATIC = 20  # Newton's constant; slow modes of the closed loop make it large
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,14 +137,14 @@ class Reduced:
         pole = np.sqrt(self.estimator.poles[0] * np.maximum(equation.rate / 10, self.estimator.poles[0]))
         value, left = np.zeros_like(equation.cost), np.full(len(levers), np.inf)
         if self.size > _ONE_LEVEL:
-            first = np.s_[:, : 12 + self.size // 4, : 12 + self.size // 4]
+            first = np.s_[:, : 12 + self.size // 3, : 12 + self.size // 3]
             value[first] = equation.part(first).steady(pole, _ROUGH)[0]
             for _ in range(_NEWTON_STEPS):
                 if len(active := np.flatnonzero(left > self.accuracy)):
                     step = equation.part(active).newton_step(value[active], pole[active], _ROUGH)
                     value[active] += step
                     change = size(step @ levers[active]) / size(value[active] @ levers[active])
-                    left[active] = change * (change + _ROUGH)
+                    left[active] = change * (_QUADRATIC * change + _ROUGH)
         if len(failed := np.flatnonzero(~(left <= self.accuracy))):
             value[failed], left[failed] = equation.part(failed).steady(pole[failed], 1e-14)[0], 0.0
         return value, left

@@ -1,5 +1,6 @@
 """The reductor of regulators: projection on the snapshots' modes, and the calibration of the estimate."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -82,6 +83,7 @@ class FeedbackReductor:
         self._space, self._sketch = self._modes.space, loop.noise_response(_SKETCH)
         self._poles = loop.slowest * np.geomspace(1.0, np.clip(system.rate / loop.slowest, 2, 1e3), 4)
         self._table = WeightTable()
+        self._visits: Counter[tuple[float, ...]] = Counter()
         self._reduced: Reduced | None = None
         self._basis: Basis | None = None
 
@@ -89,9 +91,14 @@ class FeedbackReductor:
         return partial(snapshot, *self._problem(values, self._snapshots), self._tolerance / 10)
 
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
-        """The basis grows slowly, since the modes of many snapshots serve better than all of a few."""
+        """The basis grows slowly, since the modes of many snapshots serve better than all of a few.
+
+        A sample that comes back was served badly by the modes, and weighs more each time.
+        """
+        self._visits[key := tuple(values.values())] += 1
+        weight = 3.0 ** min(self._visits[key] - 1, 3)
         size, inputs = self._space.vectors.shape[1], snapshot["gain"].shape[1]
-        self._modes.add(snapshot, size + min(room, (1 + inputs) * (1 if size else 4) + size // 24))
+        self._modes.add(snapshot, size + min(room, (1 + inputs) * (1 if size else 4) + size // 32), weight)
         self._reduced = self._basis = None
 
     def tighten(self, values: Values) -> bool:

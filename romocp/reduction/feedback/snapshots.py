@@ -51,13 +51,13 @@ class Modes:
         self._pool = Orthonormal(self._metric.__matmul__, system.size)
         self._coordinates = np.zeros((0, 0))
 
-    def add(self, found: Snapshot, most: int) -> None:
+    def add(self, found: Snapshot, most: int, weight: float) -> None:
         """Renew the space, with at most so many vectors."""
         parts = []
         for name, share in _SHARES.items():
             part = self.space.test(found[name]) if name.endswith("states") else found[name]
             parts.append(part * (share / (np.sqrt(np.sum(part * (self._metric @ part))) or 1.0)))
-        block, pool = np.hstack(parts), self._pool.vectors
+        block, pool = weight * np.hstack(parts), self._pool.vectors
         missing = block - pool @ (pool.T @ (self._metric @ block))
         energies, modes = np.linalg.eigh(missing.T @ (self._metric @ missing))
         self._pool.add(missing @ modes[:, energies > max(self._floor**2, 1e-15 * energies[-1])][:, ::-1])
