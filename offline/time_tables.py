@@ -56,7 +56,7 @@ def shell(path: Path, around: int, along: int, across: int) -> None:
 
 @cache
 def reactor(across: int, regularization: float) -> list[int]:
-    """GMRES's iterations in each of three Lagrange-Newton steps. As in the thesis, each begins at zero."""
+    """GMRES's iterations in each of three Lagrange-Newton steps. Each begins at zero."""
     with tempfile.TemporaryDirectory() as folder:
         shell(Path(folder) / "shell.vtu", *((58, 32) if across == 2 else (10, 2)), across)
         tables = {
