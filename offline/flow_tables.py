@@ -80,8 +80,9 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
 
     def show(title: str, published: str, count: Callable[[int, float], int]) -> None:
-        lines = ";".join(published.split(";")[CELLS.index(cells)] for cells in arguments.cells)
-        compare(title, arguments.cells, betas, lines, count, arguments.small)
+        rows, first = [published.split(";")[CELLS.index(cells)] for cells in arguments.cells], arguments.small
+        lines = ";".join(" ".join(row.split()[first:]) for row in rows)  # the first place may be empty
+        compare(title, arguments.cells, betas[first:], lines, count, arguments.small)
 
     betas = [10.0**power for power in range(2, -11, -2)]
     for (table, solver, scheme), published in STOKES.items():
