@@ -11,7 +11,7 @@ from romocp.constrained.box import Box, Mass
 from romocp.constrained.continuation import cold_start, minimise
 from romocp.constrained.controls import DualNewton
 from romocp.constrained.dense import by_exchanges
-from romocp.constrained.plant import Point
+from romocp.constrained.plant import Point, anywhere
 from romocp.constrained.ranges import Range
 from romocp.reduced import transient
 from romocp.reduced.actuators import ActuatorSystem
@@ -71,7 +71,7 @@ class Amplitudes:
         steps, left = np.zeros(samples, int), np.ones(samples, bool)
         if self._is_small and self.size and dynamics.operator.shape[1] == dynamics.input.shape[1] == 1:
             point, steps = _condensed(plant, box, point)
-            left = np.isnan(point.control).any(axis=(1, 2))
+            left = anywhere(np.isnan(point.control)).ravel()
         if left.any():
             start = point._replace(
                 **{name: np.nan_to_num(getattr(point, name)) for name in point._fields[:4]}

@@ -27,7 +27,7 @@ def responses(mesh: MeshSystem, grid: Grid, first: Array, second: Array) -> tupl
 
     def march(residual: Array, steps: range, side: str) -> Array:
         loads, found = grid.unflat(residual[stepper.order]), np.zeros((mesh.nodes, grid.samples, grid.steps))
-        carried = 0.0
+        carried = np.zeros(1)
         for step in steps:
             found[stepper.nodes, :, step] = solvers[step % distinct](loads[..., step] + carried, side)
             if mesh.inertia is not None:
