@@ -56,7 +56,7 @@ def main(small: bool) -> None:
     with warnings.catch_warnings(action="ignore"):  # it misses its tolerance on purpose
         model = romocp.build(romocp.Problem.from_dict(BIASED), jobs=1)
     nodes, weights = np.polynomial.legendre.leggauss(4 if small else 24)
-    mean = weights @ [model.problem.solve({"k": 10**node}).cost for node in nodes] / 2
+    mean = float(np.average([model.problem.solve({"k": 10**node}).cost for node in nodes], weights=weights))
     print(f"A model of 4 vectors has a bias of {romocp.sample(model, 2**14)['cost'].mean - mean:.2g}")
     for truth in (0, 20):
         coverage(model, "cost", mean, 1 if small else 200, truth=truth)

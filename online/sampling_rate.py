@@ -22,7 +22,8 @@ def seconds(work: Callable[[], object]) -> float:
 
 def rates(model: romocp.Model, samples: int, repeats: int) -> tuple[float, float]:
     """The best of alternating runs, on the same samples."""
-    drawn = romocp.sample(model, samples, keep=True).table or {}
+    drawn = romocp.sample(model, samples, keep=True).table
+    assert drawn is not None
     values = {name: drawn[name] for name in model.parameters}
     runs = [
         (seconds(lambda: model.evaluate(values)), seconds(lambda: romocp.sample(model, samples)))
@@ -42,7 +43,7 @@ def peak_megabytes(model: romocp.Model, samples: int) -> float:
 
 def main(small: bool, names: list[str]) -> None:
     samples = 1000 if small else 1_000_000
-    for position, name in enumerate(names or (["heaters"] if small else ["channels", "graetz", "neumann"])):
+    for position, name in enumerate(names or (["heaters"] if small else ["channels", "graetz"])):
         stored = name.endswith(".h5")
         model = romocp.load(name) if stored else romocp.build(romocp.Problem.from_file(DATA / f"{name}.toml"))
         evaluated, sampled = rates(model, samples, 1 if small else 3)

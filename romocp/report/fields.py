@@ -46,7 +46,7 @@ def _all_rows(canvas: Canvas | None, points: Array | None, fields: Mapping[str, 
     if "gain" in fields:  # a regulator's state is the given one at time 0
         fields = {"gain": fields["gain"], "control_at_time_0": fields["control"]}
     if canvas is None:
-        return [_against_index(_title(name), variants, "unknown") for name, variants in fields.items()]
+        return [_against_index(_title(name), variants, "index") for name, variants in fields.items()]
     painter, flow = Painter(canvas.mesh, points), "pressure" in fields
     return [row for name, variants in fields.items() for row in _rows(canvas, painter, name, variants, flow)]
 

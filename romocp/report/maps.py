@@ -43,7 +43,9 @@ class Painter:
         plane = None
         if self._points.shape[1] == 3:
             positions = self._points[self._cells].mean(axis=1) if on_cells else self._points
-            plane = telling_plane(self._points, positions, sizes[0].values)
+            # A slice chosen by the values alone could be a Dirichlet side, which shows no error.
+            telling = sizes[-1] if sizes[-1].role != "value" and sizes[-1].values.any() else sizes[0]
+            plane = telling_plane(self._points, positions, telling.values)
         if plane not in self._rasters:
             self._rasters[plane] = rasterise(self._points, self._cells, plane)
         raster = self._rasters[plane]

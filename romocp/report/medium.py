@@ -12,7 +12,7 @@ from romocp.errors import Notice
 from romocp.fem.domain import Domain
 from romocp.fem.motion import motion_of
 from romocp.problem import Problem
-from romocp.report.drawing import Row
+from romocp.report.drawing import Row, number
 from romocp.report.maps import Painter, Variant
 
 
@@ -43,9 +43,9 @@ def medium_rows(problem: Problem, worst: Values, points: Array | None) -> list[R
             if np.ptp(found) > 1e-9 * np.abs(found).max() and not seen:
                 variants.append(Variant(label, found, "coefficient"))
         if variants:
-            rows.append(
-                painter.row(name.capitalize() + f", entry {position}" * (len(entries) > 1), variants, True)
-            )
+            title = name.capitalize() + f", entry {position}" * (len(entries) > 1)
+            when = f" at t = {number(domain.median['t'])}" if "t" in expression.names else ""
+            rows.append(painter.row(title + when, variants, True))
     return rows
 
 

@@ -59,6 +59,16 @@ def test_each_shape_of_field_gets_its_pictures(dimension, control_on, steps, nam
     assert all(row.panels[-1].caption.startswith("Truth − reduced") for row in rows)
 
 
+def test_the_slice_shows_the_error_and_not_a_side_where_the_state_is_given():
+    canvas = Canvas(mesh_of(3), "points")
+    height = canvas.mesh.points[:, 2]
+    truth = 1.0 * (height == 2)
+    with styled():
+        [row] = comparison_rows(canvas, {"state": truth}, {"state": truth - 1e-3 * (height == 0.5)})
+    assert row.note.startswith("Slice at z = 0.5.")
+    assert float(row.panels[-1].scale.ticks[-1]) == 1e-3
+
+
 def test_a_flow_is_one_picture_of_its_speed():
     canvas = Canvas(mesh_of(2), "points")
     fields = {"state": np.tile([3.0, 4.0], (24, 1)), "pressure": canvas.mesh.points[:, 0]}
