@@ -38,7 +38,8 @@ def file_field(key: str, description: Description, mesh: Mesh) -> Source:
 
     def sample(support: Support) -> Array:
         index = []
-        for axis, count in enumerate(grid.shape):
+        for axis in range(grid.ndim):
+            count = np.size(grid, axis)
             share = (support.interpolate(mesh.points[:, axis]) - low[axis]) / (high[axis] - low[axis])
             index.append(np.clip((share * count).astype(np.int32), 0, count - 1))
         values = grid[tuple(index)]

@@ -121,7 +121,7 @@ class _Planes:
         for index in order:
             new = self.normals[index] - (spanned @ self.normals[index]) @ spanned
             if len(chosen) < len(costs) and np.linalg.norm(new) > 1e-7:
-                chosen.append(index)
+                chosen.append(int(index))
                 spanned = np.vstack([spanned, new / np.linalg.norm(new)])
         multipliers = np.linalg.inv(self.normals[chosen].T) * self.units
         return Frames(multipliers[None], self.lower[None, chosen], self.upper[None, chosen])
