@@ -47,7 +47,7 @@ def drawn(count: int) -> dict[str, Any]:
 
 tables = thermal_block(options.file) if options.file else tomllib.loads(examples()["cooling"].read_text())
 if options.small:
-    tables["mesh"]["cells"], tables["reduction"]["training"] = [2, 1], 8
+    tables["mesh"]["cells"], tables["reduction"]["training"] = [4, 1], 8
 problem, random, rows = romocp.Problem.from_dict(tables), np.random.default_rng(1), []
 model = romocp.build(problem, jobs=1 if options.small else None, progress=not options.small)
 print(f"{model.size} basis vectors, built in {model.record.seconds:.0f} s. {model.record.message}")
