@@ -104,4 +104,9 @@ parser.add_argument("--small", action="store_true", help="only the smallest case
 options = parser.parse_args()
 with tempfile.TemporaryDirectory() as temporary:
     for chosen in options.examples:
-        study(chosen, *(8, 1) if options.small else (options.cells, options.levels), Path(temporary))
+        study(
+            chosen,
+            8 if options.small else options.cells,
+            1 if options.small else options.levels,
+            Path(temporary),
+        )

@@ -59,8 +59,8 @@ with threadpool_limits(1):
         error = np.linalg.norm(gain - truth) / np.linalg.norm(truth)
         rows.append([error, model.solve(values).bounds["control"] / (error or 1.0), full, reduced])
     batch = timed(partial(model.evaluate, drawn(100)))[1] / 100
-errors, ratios = np.transpose(rows)[:2]
-full, reduced = np.median(rows, axis=0)[2:]
+errors, ratios = np.array(rows).T[:2]
+full, reduced = np.median(np.array(rows), axis=0)[2:]
 print(
     f"largest error of the gain {errors.max():.1e}; estimate / error {ratios.min():.2g} to {ratios.max():.2g}"
 )
