@@ -15,7 +15,7 @@ CASES: dict[str, tuple[dict[str, Any], tuple[int, ...]]] = {
     "regularization 1e-8": ({"control": CELLWISE, "objective": {"regularization": 1e-8}}, (16, 32, 64, 128)),
     "state": ({"objective": CEILING}, (16, 32, 64, 128)),
     "control, 10 steps": ({"control": CELLWISE, "time": TIME}, (16, 32, 64)),
-    "state, 10 steps": ({"objective": CEILING, "time": TIME}, (16, 32)),
+    "state, 10 steps": ({"objective": CEILING, "time": TIME}, (16,)),
 }
 
 small = is_small(__doc__)
