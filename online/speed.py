@@ -1,6 +1,7 @@
 """The online stage against pyMOR, batched LAPACK and DGEMM, side by side. Needs the extra `bench`."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -56,22 +57,24 @@ def flops(reduced: Any) -> float:
     return solve + sum(2 * np.count_nonzero(norm.factor) for norm in norms)
 
 
-def compare(model: romocp.Model, samples: int, dgemm_rate: float) -> dict[str, float]:
+def compare(model: romocp.Model, samples: int) -> dict[str, float]:
     values, some = drawn(model, samples), drawn(model, samples // 100)
     one = {name: float(column[0]) for name, column in values.items()}
     ours, pymor = microseconds(lambda: model.evaluate(values)) / samples, one_sample(model, one)
     with threadpool_limits(1):  # pyMOR gets the better of one BLAS thread and all of them
         theirs = microseconds(pymor, 100)
     theirs = min(theirs, microseconds(pymor, 100))
+    matrix = np.ones((samples // 100,) * 2)
+    dgemm_rate = 2 * len(matrix) ** 3 / microseconds(lambda: matrix @ matrix, 3)
+    lapack = microseconds(lambda: model._reduced.evaluate(some, samples // 100, False)) * 100 / samples
     return {
         "basis vectors": model.size,
         "evaluate, us": ours,
         "pyMOR, us": theirs,
         "pyMOR / evaluate": theirs / ours,
-        "batched LAPACK, us": microseconds(lambda: model._reduced.evaluate(some, samples // 100, False))
-        * 100
-        / samples,
+        "batched LAPACK, us": lapack,
         "model.solve, us": microseconds(lambda: model.solve(one), 100),
+        "DGEMM, GFlop/s": dgemm_rate / 1e3,
         "share of DGEMM, %": 100 * flops(model._reduced) / ours / dgemm_rate,
     }
 
@@ -79,29 +82,33 @@ def compare(model: romocp.Model, samples: int, dgemm_rate: float) -> dict[str, f
 def in_a_fresh_process(model: romocp.Model) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         model.save(path := Path(folder) / "model.h5")
-        first, memory = map(
-            float, subprocess.check_output([sys.executable, "-c", FRESH_PROCESS, path]).split()
+        run = [sys.executable, "-c", FRESH_PROCESS, str(path)]
+        cold, _ = map(
+            float, subprocess.check_output(run, env=os.environ | {"NUMBA_CACHE_DIR": folder}).split()
         )
+        first, memory = map(float, subprocess.check_output(run).split())
         started = time.perf_counter()
         subprocess.check_output([sys.executable, "-m", "romocp", "evaluate", path], stderr=subprocess.DEVNULL)
     command = time.perf_counter() - started
-    return {"first 20,000, s": first, "a million, MB": memory, "romocp evaluate, s": command}
+    return {
+        "first 20,000, s": first,
+        "the same, compiling": cold,
+        "a million, MB": memory,
+        "romocp evaluate, s": command,
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
     small = parser.parse_args().small
-    matrix = np.ones((200, 200) if small else (2000, 2000))
-    dgemm_rate = 2 * len(matrix) ** 3 / microseconds(lambda: matrix @ matrix)
-    print(f"DGEMM on all cores: {dgemm_rate / 1e3:.0f} GFlop/s")
     columns = {}
     for name in ["channels"] if small else ["channels", "graetz", "thermal_block"]:
         model = built(name, 6 if small else 1)
-        columns[name] = compare(model, 1000 if small else 200_000, dgemm_rate)
+        columns[name] = compare(model, 1000 if small else 200_000)
         columns[name] |= {} if small else in_a_fresh_process(model)
     if not small:
-        columns["channels 60x60"] = compare(built("channels", 2), 200_000, dgemm_rate)
+        columns["channels 60x60"] = compare(built("channels", 2), 200_000)
     print(" " * 20 + "".join(f"{name:>16}" for name in columns))
     for label in columns["channels"]:
         print(f"{label:20}" + "".join(f"{column.get(label, np.nan):16.4g}" for column in columns.values()))
