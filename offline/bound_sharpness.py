@@ -65,7 +65,7 @@ def main() -> None:
     if arguments.small:
         tables = HARD["boundary, far"] | {"mesh": {"rectangle": [[0, 0], [2, 1]], "cells": [16, 8]}}
         return measure("boundary, far", romocp.Problem.from_dict(tables), 3)
-    names = "channels", "graetz", "heaters", "neumann", "thermal_block"
+    names = "channels", "graetz", "heaters", "thermal_block"
     for name, tables in ({n: tomllib.loads(examples()[n].read_text("utf-8")) for n in names} | HARD).items():
         measure(name, romocp.Problem.from_dict(tables), 20)
     for path in arguments.files:
