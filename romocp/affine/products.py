@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array, Sparse, by_columns
 
 _SLICE = 200_000  # entries handled at once, so that the temporaries stay in the cache
 
@@ -25,9 +25,7 @@ class AccurateProduct:
 
     def __matmul__(self, vectors: Array) -> Array:
         if vectors.ndim == 2:
-            return (
-                np.array([self @ np.ascontiguousarray(v) for v in vectors.T]).reshape(vectors.shape[::-1]).T
-            )
+            return by_columns(lambda column: self @ np.ascontiguousarray(column), vectors)
         matrix, counts = self._matrix, np.diff(self._matrix.indptr)
 
         def terms(rows: slice, own: slice) -> Array:

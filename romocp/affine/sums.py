@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from romocp.arrays import added
 from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE, Expression, evaluate
 
@@ -35,8 +36,11 @@ class AffineSum:
         return len(self.weights)
 
     def at(self, values: Values) -> Any:
-        first, *rest = (b if w is ONE else float(evaluate(w, values)) * b for w, b in self)
-        return sum(rest, first)
+        return added(b if w is ONE else float(evaluate(w, values)) * b for w, b in self)
+
+    def magnitudes(self) -> Any:
+        """The blocks' absolute values, summed: zero only where the sum is zero for all weights."""
+        return added(map(abs, self.blocks))
 
     def map(self, function: Callable[[Any], Any]) -> AffineSum:
         """A linear function applied to the sum."""

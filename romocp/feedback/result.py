@@ -15,9 +15,10 @@ from romocp.arrays import Array
 from romocp.errors import InputError, suggest
 from romocp.kinds.feedback import Discretisation
 from romocp.problem import Problem
+from romocp.truth.linear.definite import is_definite
 from romocp.truth.riccati.norms import operator_norm
 from romocp.truth.riccati.simulation import Simulation, simulate
-from romocp.truth.riccati.system import Regulator, Riccati, Schedule, compressed, is_definite
+from romocp.truth.riccati.system import Regulator, Riccati, Schedule, compressed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -19,9 +19,9 @@ from romocp.kinds.interface import Truth, relative
 from romocp.reduction.interface import Reductor
 from romocp.reduction.matrices.coercivity import energy_part, mass_ratios
 from romocp.reduction.matrices.controls import controls_of, overlap_of
-from romocp.reduction.matrices.definite import definite_solver, is_semidefinite, magnitudes
 from romocp.reduction.stationary import StationaryReductor
 from romocp.reduction.workers import Workers
+from romocp.truth.linear.definite import definite_solver, is_semidefinite
 from romocp.truth.positive import is_factorable
 from romocp.truth.solvers import Settings, solve
 from romocp.truth.system import OptimalitySystem, Optimum, optimality_system
@@ -154,9 +154,9 @@ class Discretisation:
 
 def _free_nodes(fixed: Indices, operator: AffineSum, inputs: AffineSum, source: AffineSum) -> Indices:
     """A row that says no more than y_i = 0, as other codes leave one for a Dirichlet node, counts as one."""
-    entries = magnitudes(operator)
+    entries = operator.magnitudes()
     sizes, columns, diagonal = entries.sum(axis=1), entries.sum(axis=0), entries.diagonal()
-    loaded = magnitudes(inputs).sum(axis=1) + magnitudes(source) > 0
+    loaded = inputs.magnitudes().sum(axis=1) + source.magnitudes() > 0
     free = np.ones(len(sizes), dtype=bool)
     free[fixed] = False
     if (empty := free & (sizes == 0)).any():

@@ -1,6 +1,4 @@
-"""Uniform refinement, and the nested levels that multigrid works on."""
-
-from functools import reduce
+"""Uniform refinement, with the interpolation from each level to the next."""
 
 import numpy as np
 from scipy import sparse
@@ -35,60 +33,6 @@ def refined(mesh: Mesh, times: int) -> Mesh:
     for _ in range(times):
         mesh = _halved(mesh)
     return mesh
-
-
-def hierarchy(mesh: Mesh) -> list[Sparse]:
-    """Nodal prolongations from each level to the next, coarsest first; the last one ends on `mesh`.
-
-    A grid is coarsened down to two cells an axis. Where its cells are stretched, only their short
-    sides are doubled until they are about square, because point smoothers damp only along those.
-    """
-    if not mesh.grid:
-        return [_compact(matrix) for matrix in mesh.refinements]
-    lengths = np.ptp(mesh.points, axis=0)
-    fine: list[Indices] = [np.arange(count + 1) for count in mesh.grid]
-    prolongations = []
-    while spacings := {axis: lengths[axis] / (len(n) - 1) for axis, n in enumerate(fine) if len(n) > 3}:
-        short = [axis for axis, spacing in spacings.items() if spacing <= 1.5 * min(spacings.values())]
-        coarse = [_every_second(nodes) if axis in short else nodes for axis, nodes in enumerate(fine)]
-        prolongations.append(_grid_interpolation(coarse, fine, mesh.simplices))
-        fine = coarse
-    return prolongations[::-1]
-
-
-def _every_second(nodes: Indices) -> Indices:
-    """Merge cells in pairs. Of an odd number a widest one stays, so that no sliver survives the levels."""
-    if len(nodes) % 2:
-        return nodes[::2]
-    single = 2 * np.diff(nodes)[::2].argmax()
-    return np.concatenate([nodes[: single + 1 : 2], nodes[single + 1 :: 2]])
-
-
-def _grid_interpolation(coarse: list[Indices], fine: list[Indices], simplices: bool) -> Sparse:
-    lefts, fractions = [], []
-    for old, new in zip(coarse, fine, strict=True):
-        left = np.minimum(np.searchsorted(old, new, side="right") - 1, len(old) - 2)
-        lefts.append(left)
-        fractions.append((new - old[left]) / np.diff(old)[left])
-    sizes = [len(nodes) for nodes in coarse]
-    if not simplices:
-        factors = [
-            _by_rows(np.column_stack([left, left + 1]), np.column_stack([1 - fraction, fraction]), size)
-            for left, fraction, size in zip(lefts, fractions, sizes, strict=True)
-        ]
-        return _compact(reduce(lambda fast, slow: sparse.kron(slow, fast, format="coo"), factors))
-    # The simplex that holds a point is the path that takes the axes by falling fraction.
-    strides = np.cumprod([1, *sizes[:-1]])
-    position = _combinations(fractions)
-    order = np.argsort(-position, axis=1)
-    nodes = np.cumsum(np.column_stack([_combinations(lefts) @ strides, strides[order]]), axis=1)
-    weights = -np.diff(np.take_along_axis(position, order, axis=1), axis=1, prepend=1, append=0)
-    return _by_rows(nodes, weights, int(np.prod(sizes)))
-
-
-def _combinations(axes: list[Array]) -> Array:
-    """One row for each node of a grid, x fastest."""
-    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, len(axes))
 
 
 def _by_rows(columns: Indices, weights: Array, width: int) -> Sparse:

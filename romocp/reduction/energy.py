@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator
 
 from romocp.affine.clouds import Cloud
 from romocp.affine.control import AffineControl
 from romocp.affine.products import AccurateProduct
 from romocp.affine.sums import AffineSum
-from romocp.arrays import Array, Indices, Sparse
+from romocp.arrays import Array, Indices, Sparse, added, scattered
 from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE
 from romocp.reduced.stability import Matching, Stability
 from romocp.reduction.expansions import WeightTable
 from romocp.reduction.orthonormal import Coordinates, Orthonormal
 from romocp.reduction.sketch import Sketch
+from romocp.truth.linear.definite import floats
 from romocp.truth.positive import Solve, positive_solver
 from romocp.truth.spectrum import eigenvalue_range, largest_eigenvalue
 
@@ -38,6 +38,9 @@ class Energy:
     def restrict(self, matrix: Sparse) -> Sparse:
         return matrix[self.free][:, self.free]
 
+    def on_all_nodes(self, vectors: Array) -> Array:
+        return scattered(vectors, self.free, self.whole.shape[0])
+
     @cached_property
     def matrix(self) -> Sparse:
         return self.restrict(self.whole)
@@ -49,8 +52,7 @@ class Energy:
     @cached_property
     def is_singular(self) -> bool:
         """Whether a connected part of the mesh floats, so that constants there have no energy."""
-        labels = connected_components(self.matrix, directed=False)[1]
-        return not np.bincount(labels, abs(AccurateProduct(self.matrix).row_sums)).all()
+        return floats(self.matrix)
 
     def share(self, matrix: Sparse) -> float:
         """A semidefinite matrix on all nodes is at most this times X."""
@@ -101,8 +103,7 @@ class Coercivity:
         self._input = blocks.input.at(median)
         self.control_mass = blocks.control_mass.at(median)
         self.solve_control_mass = positive_solver(self.control_mass)
-        first, *rest = (part.matrix for part in system.parts if part.definite)
-        own = energy_of(sum(rest, first), layout.free)
+        own = energy_of(added(part.matrix for part in system.parts if part.definite), layout.free)
         self.floats = own.is_singular
         """Whether the operator alone is singular, as for pure Neumann conditions."""
         self.energy, self._matching, self._deviation = own, None, 0.0

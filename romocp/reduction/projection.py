@@ -136,9 +136,7 @@ class Projection:
         return self._input.map(lambda block: solve(block.T @ vectors) if vectors.size else block.T @ vectors)
 
     def on_all_nodes(self, vectors: Array) -> Array:
-        full = np.zeros((self.system.layout.norm.shape[0], vectors.shape[1]))
-        full[self.system.layout.free] = vectors
-        return full
+        return self._coercivity.energy.on_all_nodes(vectors)
 
     @property
     def lifting(self) -> AffineSum:

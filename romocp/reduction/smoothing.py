@@ -11,7 +11,7 @@ from scipy.linalg import eigvalsh, lapack
 from romocp.affine.control import AffineControl
 from romocp.affine.products import AccurateProduct, nearly_equal
 from romocp.affine.sums import AffineSum
-from romocp.arrays import Array
+from romocp.arrays import Array, added
 from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE, Expression, evaluate
 from romocp.reduced.smoothing import SmoothedNorm, Smoothing
@@ -99,7 +99,7 @@ class Smoother:
         for monomial in self._monomials[1:]:
             lower = {q: monomial[: monomial.index(q)] + monomial[monomial.index(q) + 1 :] for q in monomial}
             pushed = [self._directions[q] @ images[m] for q, m in lower.items()]
-            images[monomial] = self._energy.solve(sum(pushed[1:], pushed[0]))
+            images[monomial] = self._energy.solve(added(pushed))
         for side in filter(None, self._sides):
             side.extend(np.stack([image.T for image in images.values()], axis=1))
         self._size = size

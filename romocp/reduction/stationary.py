@@ -169,7 +169,7 @@ class StationaryReductor:
         columns = reduced.evaluate(values, None, False).columns
         state = self._projection.lifting.at(values).copy()
         state[layout.free] = own.state
-        gap = self._projection.on_all_nodes((truth.state - own.state)[:, None])[:, 0]
+        gap = self._projection.on_all_nodes(truth.state - own.state)
         mass, cost = self._coercivity.control_mass, self._source.cost(values, truth)
 
         def ratio(error: Array, whole: Array, matrix: Any) -> float:

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from romocp.arrays import Array, Sparse
 from romocp.truth.blocks import Blocks
+from romocp.truth.linear.definite import floating
 from romocp.truth.linear.factors import scaled
 from romocp.truth.linear.krylov import Map
 from romocp.truth.positive import positive_solver
@@ -153,12 +153,6 @@ class Balanced:
 
     def _control(self, adjoint: Array) -> Array:
         return self._response(adjoint) * (self.unit / self.system.regularization)
-
-
-def floating(matrix: Sparse, anchors: Array) -> Array:
-    """Which nodes belong to a connected part of the matrix on which all the anchors are zero."""
-    labels = connected_components(matrix, directed=False)[1]
-    return (np.bincount(labels, abs(anchors)) == 0)[labels]
 
 
 def bordered(apply: Map, precondition: Map, size: int, count: int) -> Map:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 from romocp.arrays import Array
 from romocp.errors import ConvergenceError
 from romocp.truth.balanced import Balanced
-from romocp.truth.linear.factors import diagonal_lu
+from romocp.truth.linear.factors import exact_inverses
 from romocp.truth.system import OptimalitySystem, Optimum, balance
 
 Triple = tuple[Array, Array, Array]
@@ -117,11 +117,12 @@ def _condensed(system: OptimalitySystem) -> Inverse:
     operator, count = system.operator, system.input.shape[1]
     nodes = np.unique(connected_components(operator, directed=False)[1], return_index=True)[1]
     springs = abs(operator.diagonal()[nodes])
-    factors = diagonal_lu(operator + sparse.csr_array((springs, (nodes, nodes)), shape=operator.shape), 1e-3)
+    tied = operator + sparse.csr_array((springs, (nodes, nodes)), shape=operator.shape)
+    forward, backward = exact_inverses(tied)
     forces = sparse.csr_array(
         (springs, (nodes, np.arange(len(nodes)))), shape=(operator.shape[0], len(nodes))
     )
-    responses = factors.solve(sparse.hstack([system.input, forces]).toarray())
+    responses = forward(sparse.hstack([system.input, forces]).toarray())
     hessian = responses.T @ (system.observation @ responses)
     hessian[:count, :count] += system.regularization * system.control_mass.toarray()
     constraints = np.eye(len(nodes), len(hessian), count) - responses[nodes]
@@ -131,14 +132,14 @@ def _condensed(system: OptimalitySystem) -> Inverse:
     small *= np.outer(scale, scale)
 
     def inverse(target: Array, penalty: Array, source: Array) -> Triple:
-        unforced = factors.solve(source)
+        unforced = forward(source)
         loads = np.concatenate([responses.T @ (target - system.observation @ unforced), unforced[nodes]])
         loads[:count] += penalty
         amplitudes, multipliers = np.split(scale * np.linalg.solve(small, scale * loads), [len(hessian)])
         state = unforced + responses @ amplitudes
         loads = target - system.observation @ state
         loads[nodes] += multipliers
-        return state, amplitudes[:count], factors.solve(loads, "T")
+        return state, amplitudes[:count], backward(loads)
 
     return inverse
 

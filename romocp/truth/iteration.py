@@ -20,10 +20,8 @@ Method = Callable[[Array], tuple[float, Correction]]
 
 _ROUNDING = 2e-16
 _BASIS_BYTES = 600e6
-_REDUCTIONS = (
-    0.3,
-    1e-4,
-)  # the least to ask of a pass; the second once a pass succeeds only by its own measure
+_REDUCTIONS = 0.3, 1e-4
+"""The least to ask of a pass. The second applies once a pass has succeeded only by its own measure."""
 
 
 @dataclass(frozen=True, eq=False)

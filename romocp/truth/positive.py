@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from romocp.affine.products import AccurateProduct
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array, Sparse, by_columns
 from romocp.errors import ConvergenceError
 from romocp.truth.linear.factors import diagonal_lu, front_width
 from romocp.truth.linear.krylov import cg, gmres
@@ -48,7 +48,7 @@ class _Multigrid:
 
     def __call__(self, loads: Array) -> Array:
         if loads.ndim == 2:
-            return np.array([self(column) for column in loads.T]).reshape(loads.shape[::-1]).T
+            return by_columns(self, loads)
         solution, residual = np.zeros(len(loads)), np.array(loads, dtype=float)
         size = first = self._size(residual)
         for _ in range(_PASSES):

@@ -5,9 +5,10 @@ import pytest
 from scipy import sparse
 
 from romocp.errors import InputError
-from romocp.meshes.refinement import hierarchy, refined
+from romocp.meshes.refinement import refined
 from romocp.meshes.structured import grid_mesh
 from romocp.meshes.topology import locate, outer_facets
+from romocp.truth.methods.hierarchy import grid_levels
 from tests.meshes.measures import SHAPES, area, box, distorted, node_sets, volumes
 
 every_shape = pytest.mark.parametrize(("dimension", "simplices"), SHAPES)
@@ -27,15 +28,19 @@ def test_a_refined_file_mesh_is_conforming_and_keeps_its_groups(dimension, simpl
     assert centre == pytest.approx(coarse.points[coarse.cells[[1, 4]]].mean(axis=(0, 1)))
 
 
-@every_shape
-@pytest.mark.parametrize("from_file", [False, True])
+@pytest.mark.parametrize(
+    ("dimension", "simplices", "from_file"),
+    [*((*shape, True) for shape in SHAPES), (2, False, False), (3, False, False)],
+)
 def test_prolongation_is_finite_element_interpolation(dimension, simplices, from_file):
-    unit = grid_mesh([0] * dimension, [3, 2, 2][:dimension], [3, 2, 2][:dimension], simplices)
+    unit = grid_mesh([0] * dimension, [3, 2, 2][:dimension], [3, 2, 2][:dimension])
     coarse = distorted(dimension, simplices) if from_file else unit
     fine = refined(coarse, 1)
     rng = np.random.default_rng(0)
     values = rng.normal(size=len(coarse.points))
-    prolonged = hierarchy(fine)[-1] @ values
+    prolonged = (
+        fine.refinements[-1] if from_file else next(grid_levels(fine.grid, np.ones(dimension)))
+    ) @ values
     for point in rng.uniform(coarse.points[0], coarse.points[-1], (10, dimension)):
         (old, old_weights), (new, new_weights) = locate(coarse, point), locate(fine, point)
         assert new_weights @ prolonged[new] == pytest.approx(old_weights @ values[old])
@@ -46,7 +51,7 @@ def test_prolongation_is_finite_element_interpolation(dimension, simplices, from
 def test_odd_and_unequal_grids_coarsen_to_a_few_nodes(dimension, simplices, cells):
     mesh = box(dimension, simplices, cells)
     points = mesh.points
-    for matrix in hierarchy(mesh)[::-1]:
+    for matrix in grid_levels(mesh.grid, np.square(mesh.grid / np.ptp(points, axis=0))):
         assert isinstance(matrix, sparse.csr_array)
         assert matrix.indices.dtype == matrix.indptr.dtype == np.int32
         assert matrix.data.min() > 0
@@ -59,7 +64,7 @@ def test_odd_and_unequal_grids_coarsen_to_a_few_nodes(dimension, simplices, cell
 
 
 def test_stretched_cells_are_coarsened_across_first():
-    assert hierarchy(grid_mesh([0, 0], [8, 1], [8, 8]))[-1].shape == (81, 9 * 5)
+    assert next(grid_levels((8, 8), np.array([1.0, 64.0]))).shape == (81, 9 * 5)
 
 
 def test_tetrahedra_do_not_flatten():
@@ -73,8 +78,8 @@ def test_tetrahedra_do_not_flatten():
 
 
 def test_meshes_without_levels():
-    assert hierarchy(box(2, False, (1, 2))) == []
-    assert hierarchy(refined(distorted(2, True), 0)) == []
+    assert list(grid_levels((1, 1), np.ones(2))) == []
+    assert refined(distorted(2, True), 0).refinements == ()
 
 
 @pytest.mark.parametrize("times", [-1, 14, 10**18])

@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from romocp.truth import positive
 from romocp.truth.linear import krylov
 from romocp.truth.linear.amg import amg
-from romocp.truth.linear.chebyshev import chebyshev_error, mass_interval, mass_inverse
+from romocp.truth.linear.chebyshev import mass_interval, mass_inverse
 from romocp.truth.spectrum import eigenvalue_range, largest_eigenvalue
 from tests.problems import build_quietly, draws, errors_and_bounds, plain
 
@@ -31,7 +31,8 @@ def test_krylov_methods_solve_with_a_preconditioner(method):
 def test_chebyshev_meets_its_error_bound_on_mass_matrices(simplices):
     mass, interval = system(mesh={"simplices": simplices}).observation, mass_interval(2, simplices)
     values = np.linalg.eigvals(mass_inverse(mass, interval[0], steps=5)(mass.toarray()))
-    assert 0.5 <= abs(values - 1).max() / chebyshev_error(interval, 5) <= 1 + 1e-9
+    bound = 1 / np.cosh(5 * np.arccosh((interval[1] + interval[0]) / (interval[1] - interval[0])))
+    assert 0.5 <= abs(values - 1).max() / bound <= 1 + 1e-9
 
 
 @pytest.mark.parametrize(

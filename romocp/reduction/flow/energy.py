@@ -39,11 +39,6 @@ class Solenoidal(Energy):
         """Velocity and pressure."""
         return self._saddle(loads, np.zeros((self.constraint.matrix.shape[0], *loads.shape[1:])))
 
-    def on_all_nodes(self, velocities: Array) -> Array:
-        full = np.zeros((self.whole.shape[0], velocities.shape[1]))
-        full[self.free] = velocities
-        return full
-
     def project(self, velocities: Array) -> Array:
         """The nearest ones without divergence."""
         return self.solve(self.matrix @ velocities)

@@ -12,7 +12,7 @@ from romocp.description.parameters import ParameterSpace
 from romocp.errors import InputError
 from romocp.expressions.tree import ONE, Expression, evaluate
 from romocp.reduction.matrices.constraints import eigenvalue_bound
-from romocp.reduction.matrices.definite import definite_solver, is_semidefinite, magnitudes
+from romocp.truth.linear.definite import definite_solver, is_semidefinite
 
 _SKEW = 1e-13
 _FLOATING = 1e-11
@@ -52,7 +52,7 @@ def mass_ratios(masses: dict[str, AffineSum], space: ParameterSpace, sign: float
     for key, terms in masses.items():
         if terms.weights == (ONE,):
             continue
-        used = np.flatnonzero(magnitudes(terms).sum(axis=1))
+        used = np.flatnonzero(terms.magnitudes().sum(axis=1))
         terms = terms.map(lambda block, used=used: block[used][:, used])  # type: ignore[misc]
         if len(terms) > 1 and definite_solver(terms.at(space.median)) is None:
             raise InputError(

@@ -13,11 +13,11 @@ import numpy as np
 
 from romocp.affine.clouds import Cloud, Frames
 from romocp.affine.sums import AffineSum
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array, Sparse, added
 from romocp.description.designs import training_set
 from romocp.description.parameters import ParameterSpace, length
 from romocp.expressions.program import Program
-from romocp.reduction.matrices.definite import definite_solver, sign_of
+from romocp.truth.linear.definite import definite_solver, sign_of
 from romocp.truth.positive import positive_solver
 from romocp.truth.spectrum import eigenvalue_range, largest_eigenvalue
 
@@ -91,8 +91,8 @@ class _Planes:
 
     def add(self, weights: Array) -> Array:
         """Solve the eigenvalue problem for these weights. Returns a point of the cloud near its minimum."""
-        first, *rest = (weight * block for weight, block in zip(weights, self._blocks, strict=True))
-        matrix, reference = sum(rest, first), self._reference
+        matrix = added(weight * block for weight, block in zip(weights, self._blocks, strict=True))
+        reference = self._reference
         low, high = eigenvalue_range(matrix, reference, self._solve)
         inverse = definite_solver(matrix)
         if inverse is not None:  # accurate relative to the eigenvalue itself, however small it is

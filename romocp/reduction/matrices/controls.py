@@ -16,8 +16,8 @@ from romocp.arrays import Indices, Sparse
 from romocp.description.parameters import Values
 from romocp.errors import InputError
 from romocp.expressions.tree import ONE, Expression, evaluate
-from romocp.reduction.matrices.definite import definite_solver, magnitudes
 from romocp.reduction.projection import FEW_ACTUATORS
+from romocp.truth.linear.definite import definite_solver
 from romocp.truth.spectrum import largest_eigenvalue
 
 _SAME = 1e-13
@@ -38,12 +38,12 @@ class Controls:
 
 def controls_of(inputs: AffineSum, mass: AffineSum, free: Indices, median: Values) -> Controls:
     """Unknowns that neither act nor cost, as outside a region, are left out."""
-    used = magnitudes(inputs)[free].sum(axis=0) > 0
+    used = inputs.magnitudes()[free].sum(axis=0) > 0
     if not used.any():
         raise InputError(
             "input: it is zero on every unknown without a Dirichlet value, so the control has no effect."
         )
-    used |= magnitudes(mass).sum(axis=0) > 0
+    used |= mass.magnitudes().sum(axis=0) > 0
     spread = sparse.eye_array(len(used), format="csr")[:, np.flatnonzero(used)]
     inputs, mass = inputs.map(lambda block: block @ spread), mass.map(lambda block: block[used][:, used])
     if not (mass.at(median).diagonal() > 0).all():
@@ -60,7 +60,7 @@ def controls_of(inputs: AffineSum, mass: AffineSum, free: Indices, median: Value
         )
 
     factor, fixed = mass.weights[0] / float(evaluate(mass.weights[0], median)), mass.at(median)
-    reach = np.diff(magnitudes(inputs).tocsc().indptr)
+    reach = np.diff(inputs.magnitudes().tocsc().indptr)
     is_dense = reach @ reach.astype(float) > _SPARSE * len(free)
     if count <= FEW_ACTUATORS or (is_dense and count <= limits.AFFINE_TERMS):
         whiten = sparse.csr_array(np.linalg.inv(np.linalg.cholesky(fixed.toarray())).T)

@@ -14,7 +14,7 @@ from romocp.arrays import Array, Sparse
 from romocp.truth.flow.equations import Linearised
 from romocp.truth.linear.amg import Amg, amg, galerkin
 from romocp.truth.linear.chebyshev import mass_inverse
-from romocp.truth.linear.factors import compact, diagonal_lu
+from romocp.truth.linear.factors import compact, exact_inverses
 from romocp.truth.linear.krylov import Map
 
 _PRESSURE_STEPS = 10
@@ -110,8 +110,8 @@ class Blocks:
             return self._by_component(cycle), self._by_component(cycle)
         if _contracts(matrix, cycle):
             return self._by_component(cycle), self._by_component(cycle.transposed)
-        factors = diagonal_lu(matrix, 1e-3)
-        return self._by_component(factors.solve), self._by_component(lambda loads: factors.solve(loads, "T"))
+        forward, backward = exact_inverses(matrix)
+        return self._by_component(forward), self._by_component(backward)
 
     def _one_component(self, matrix: Sparse) -> Sparse:
         return matrix[: self._nodes, : self._nodes]

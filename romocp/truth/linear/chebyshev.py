@@ -1,7 +1,5 @@
 """Chebyshev semi-iteration: a fixed polynomial, so a linear and symmetric approximate inverse."""
 
-import numpy as np
-
 from romocp.arrays import Array, Sparse
 from romocp.truth.linear.krylov import Map
 
@@ -43,8 +41,3 @@ def chebyshev(apply: Map, precondition: Map, interval: tuple[float, float], step
         return solution
 
     return inverse
-
-
-def chebyshev_error(interval: tuple[float, float], steps: int) -> float:
-    """How far from 1 the eigenvalues can be after that many steps."""
-    return float(1 / np.cosh(steps * np.arccosh((interval[1] + interval[0]) / (interval[1] - interval[0]))))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from pyamg import amg_core
 
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array, Sparse, by_columns
 from romocp.truth.linear.krylov import Map
 
 Smoother = Callable[[Array, Array, bool], None]
@@ -33,7 +33,7 @@ class Cycle:
 
     def __call__(self, loads: Array) -> Array:
         if loads.ndim == 2:
-            return np.array([self(column) for column in loads.T]).reshape(loads.shape[::-1]).T
+            return by_columns(self, loads)
         if self.levels and np.iscomplexobj(loads) and not np.iscomplexobj(self.levels[0].matrix):
             return self(loads.real) + 1j * self(loads.imag)
         return self._descend(0, loads, self.repeats)

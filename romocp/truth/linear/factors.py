@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import splu
 
 from romocp.arrays import Array, Sparse
+from romocp.truth.linear.krylov import Map
 
 FEASIBLE_WIDTH = 2000
 """Of `front_width`. At 45^3 cells a factorisation takes minutes and gigabytes."""
@@ -19,6 +20,12 @@ def diagonal_lu(matrix: Sparse, threshold: float = 0.0) -> Any:
     Relaxed supernodes are off: on an unstructured mesh their padding can make it ten times as slow.
     """
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", threshold, relax=1, options={"SymmetricMode": True})
+
+
+def exact_inverses(matrix: Sparse) -> tuple[Map, Map]:
+    """Of a matrix that need not be symmetric, and of its transpose, from one factorisation."""
+    factors = diagonal_lu(matrix, 1e-3)
+    return factors.solve, lambda loads: factors.solve(loads, "T")
 
 
 def compact(matrix: Sparse) -> Sparse:
@@ -38,6 +45,12 @@ def scaled(matrix: Sparse, factor: float) -> Sparse:
     """A multiple that shares the indices."""
     matrix = compact(matrix)
     return with_entries(matrix, factor * matrix.data)
+
+
+def congruent(matrix: Sparse, factors: Array) -> Sparse:
+    """The matrix with both its rows and its columns multiplied by the factors."""
+    diagonal = sparse.diags_array(factors)
+    return (diagonal @ matrix @ diagonal).tocsr()
 
 
 def on_one_pattern(*matrices: Sparse) -> tuple[Sparse, Array]:

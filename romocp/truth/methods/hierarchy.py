@@ -31,7 +31,7 @@ def geometric_prolongations(system: OptimalitySystem, hierarchy: str = "auto") -
     if hierarchy == "auto" and not (strengths.max(axis=1) <= _MILD_CONTRAST * strengths.min(axis=1)).all():
         return
     for whole in (
-        _grid_levels(mesh.grid, np.median(strengths, axis=1)) if mesh.grid else mesh.refinements[::-1]
+        grid_levels(mesh.grid, np.median(strengths, axis=1)) if mesh.grid else mesh.refinements[::-1]
     ):
         rows = sparse.csr_array(whole)[free]
         free = np.sort(rows.indices[rows.data == 1])  # the coarse nodes that lie on free ones
@@ -50,7 +50,7 @@ def _strengths(operator: Sparse, mesh: Mesh, free: Indices) -> Array:
     return abs(moments[:, inner] if inner.any() else moments)
 
 
-def _grid_levels(grid: tuple[int, ...], strengths: Array) -> Iterator[Sparse]:
+def grid_levels(grid: tuple[int, ...], strengths: Array) -> Iterator[Sparse]:
     """Halve the axes of strong coupling, so that stretched cells and layered media become isotropic."""
     axes: list[Indices] = [np.arange(count + 1) for count in grid]
     while (open_axes := np.array([len(axis) > 2 for axis in axes])).any():

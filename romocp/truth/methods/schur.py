@@ -14,7 +14,7 @@ from romocp.arrays import Array, Sparse
 from romocp.truth.balanced import Balanced
 from romocp.truth.linear.amg import amg
 from romocp.truth.linear.chebyshev import mass_interval, mass_inverse
-from romocp.truth.linear.factors import FEASIBLE_WIDTH, diagonal_lu, front_width
+from romocp.truth.linear.factors import FEASIBLE_WIDTH, congruent, exact_inverses, front_width
 from romocp.truth.linear.krylov import Map
 from romocp.truth.positive import is_factorable
 
@@ -36,12 +36,12 @@ def approximations(balanced: Balanced, cycles: int | None, schur: str) -> Approx
     controlled = blocks.coupling.diagonal() > 0
     ratio = mass.diagonal() / np.where(controlled, blocks.coupling.diagonal(), np.inf)
     matching = (
-        blocks.coupling if blocks.matched and controlled.all() else _weighted(blocks.coupling, ratio**0.25)
+        blocks.coupling if blocks.matched and controlled.all() else congruent(blocks.coupling, ratio**0.25)
     )
     middle = mass
     if schur == "control-mass":
         filling = _filling(mass.diagonal(), controlled)
-        middle = _weighted(blocks.coupling, ratio**0.5) + sparse.diags_array(filling)
+        middle = congruent(blocks.coupling, ratio**0.5) + sparse.diags_array(filling)
     forward, backward = _inverses(blocks.operator + matching, blocks.symmetric, mass.diagonal(), cycles)
     hessian = np.zeros((0, 0))
     if balanced.actuators:
@@ -60,10 +60,6 @@ def _filling(masses: Array, controlled: Array) -> Array:
     """A diagonal for the nodes without control, at the level of those with: half its mass beside a flux."""
     level = np.median(masses[controlled]) / np.median(masses) if controlled.any() else 1.0
     return np.clip(level, 0.5, 1.0) * masses * ~controlled
-
-
-def _weighted(matrix: Sparse, weights: Array) -> Sparse:
-    return sparse.csr_array(sparse.diags_array(weights) @ matrix @ sparse.diags_array(weights))
 
 
 def _definite_observation(balanced: Balanced) -> Sparse:
@@ -89,8 +85,7 @@ def _inverses(matrix: Sparse, symmetric: bool, weights: Array, cycles: int | Non
             return pair
     if front_width(matrix) > FEASIBLE_WIDTH:
         return pair
-    factors = diagonal_lu(matrix, 1e-3)
-    return factors.solve, lambda loads: factors.solve(loads, "T")
+    return exact_inverses(matrix)
 
 
 def _repeated(matrix: Sparse, cycle: Map, count: int) -> Map:

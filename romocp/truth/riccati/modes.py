@@ -8,8 +8,9 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from romocp.arrays import Array, Sparse
 from romocp.errors import InputError
+from romocp.truth.linear.definite import is_definite, is_symmetric
 from romocp.truth.riccati.resolvents import Resolvents
-from romocp.truth.riccati.system import Regulator, is_definite, is_symmetric
+from romocp.truth.riccati.system import Regulator
 
 _DENSE = 500
 _MOST_MODES = 256

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from romocp.arrays import Array, Sparse
 from romocp.errors import InputError
+from romocp.truth.linear.definite import has_positive_pivots, is_definite, is_symmetric
 from romocp.truth.linear.factors import diagonal_lu
 
 
@@ -89,7 +90,7 @@ class Regulator:
     def has_definite_mass(self) -> bool:
         """Whether x'Ex is a norm."""
         if is_symmetric(self.mass):
-            return _has_positive_pivots(self._mass_factors, self.mass)
+            return has_positive_pivots(self._mass_factors, self.mass)
         return is_definite(self.mass)
 
     def solve_mass(self, loads: Array, transposed: str = "N") -> Array:
@@ -170,26 +171,6 @@ def compressed(factor: Array, core: Array, tolerance: float) -> tuple[Array, Arr
     values, vectors = np.linalg.eigh(triangle @ core @ triangle.T)
     kept = np.flatnonzero(values > tolerance * values.max(initial=0.0))[::-1]
     return orthonormal @ vectors[:, kept], values[kept]
-
-
-def is_symmetric(matrix: Sparse) -> bool:
-    return bool((abs(matrix - matrix.T).sum(axis=1) <= 1e-12 * abs(matrix).sum(axis=1)).all())
-
-
-def is_definite(matrix: Sparse) -> bool:
-    """Whether the symmetric part is positive definite, by more than rounding."""
-    if matrix.diagonal().min() <= 0:
-        return False
-    try:
-        return _has_positive_pivots(diagonal_lu(matrix + matrix.T), matrix)
-    except RuntimeError:
-        return False
-
-
-def _has_positive_pivots(factors: Any, matrix: Sparse) -> bool:
-    pivots = factors.U.diagonal()[factors.perm_c]
-    on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
-    return on_diagonal and bool((pivots > 1e-9 * abs(matrix.diagonal())).all())
 
 
 def _root(weight: Array) -> Array:

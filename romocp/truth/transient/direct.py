@@ -6,9 +6,10 @@ from scipy.linalg import lu_factor, lu_solve
 
 from romocp.arrays import Array
 from romocp.truth.direct import solve_directly
+from romocp.truth.linear.factors import exact_inverses
 from romocp.truth.system import OptimalitySystem, Optimum
 from romocp.truth.transient.methods import Attempt, Method, left_preconditioned
-from romocp.truth.transient.steps import Marching, Stepwise, exact_inverses, factors_fit
+from romocp.truth.transient.steps import Marching, Stepwise, factors_fit
 from romocp.truth.transient.system import SpaceTimeSystem, Triple
 
 _MOST_AMPLITUDES = 6000

@@ -14,9 +14,10 @@ import numpy as np
 from romocp.arrays import Array, Sparse
 from romocp.truth.linear import krylov
 from romocp.truth.linear.chebyshev import mass_inverse
+from romocp.truth.linear.factors import congruent
 from romocp.truth.linear.krylov import Map
 from romocp.truth.transient.steps import Marching, Stepwise, marching
-from romocp.truth.transient.system import SpaceTimeSystem, Triple, scaled
+from romocp.truth.transient.system import SpaceTimeSystem, Triple
 
 _CHEBYSHEV_STEPS = {2: 6, 3: 10}
 
@@ -186,7 +187,7 @@ def _matched_sweeps(system: SpaceTimeSystem, observation: Stepwise, cycles: int 
 
     def shifted(stepper: Sparse, seen: Sparse, coupling: Sparse) -> Sparse:
         reach = coupling.diagonal() * system.regularization
-        return stepper + scaled(coupling, (seen.diagonal() / np.where(reach > 0, reach, np.inf)) ** 0.25)
+        return stepper + congruent(coupling, (seen.diagonal() / np.where(reach > 0, reach, np.inf)) ** 0.25)
 
     matrices = system.stepper if system.rough is None else system.rough.map(lambda a: a + system.inertia)
     if system.coupling is not None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from romocp.arrays import Array, Sparse
-from romocp.truth.linear.factors import diagonal_lu
+from romocp.truth.linear.factors import exact_inverses
 from romocp.truth.linear.krylov import Map
 
 _MOST_FACTOR_ENTRIES = 1.5e8
@@ -126,11 +126,6 @@ def factors_fit(matrices: Stepwise, dimension: int) -> bool:
     return (
         dimension < 3 or size * len(matrices.groups) <= 8000 or size <= 2000 or _asymmetry(matrices[0]) > 0.2
     )
-
-
-def exact_inverses(matrix: Sparse) -> tuple[Map, Map]:
-    factors = diagonal_lu(matrix, 1e-3)
-    return factors.solve, lambda loads: factors.solve(loads, "T")
 
 
 def _asymmetry(matrix: Sparse) -> float:

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from romocp.affine.products import AccurateProduct, nearly_equal
 from romocp.arrays import Array, Sparse
+from romocp.truth.linear.factors import congruent
 from romocp.truth.transient.steps import Stepwise
 
 Triple = tuple[Array, Array, Array]
@@ -77,7 +78,7 @@ class SpaceTimeSystem:
         """The control's block, in which a held control keeps only its diagonal entry."""
         whole = self.regularization * self.control_mass
         return self.movable.map(
-            lambda free: scaled(whole, free) + sparse.diags_array((1 - free) * whole.diagonal())
+            lambda free: congruent(whole, free) + sparse.diags_array((1 - free) * whole.diagonal())
         )
 
     @cached_property
@@ -86,7 +87,7 @@ class SpaceTimeSystem:
         if (response := self.response) is None:
             return None
         return self.movable.map(
-            lambda free: (response.T @ scaled(self.control_mass, free) @ response).tocsr()
+            lambda free: (response.T @ congruent(self.control_mass, free) @ response).tocsr()
         )
 
     @cached_property
@@ -147,9 +148,3 @@ class SpaceTimeSystem:
     @cached_property
     def _accurate(self) -> tuple[Stepwise, Stepwise]:
         return self.operator.map(AccurateProduct), self.operator.T.map(AccurateProduct)
-
-
-def scaled(matrix: Sparse, factors: Array) -> Sparse:
-    """The matrix with both its rows and its columns multiplied by the factors."""
-    diagonal = sparse.diags_array(factors)
-    return (diagonal @ matrix @ diagonal).tocsr()
