@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from romocp.arrays import Array
-from romocp.description.parameters import ParameterSpace, joined
+from romocp.description.parameters import ParameterSpace, joined, length, row
 
 _MOST_CORNERS = 256
 
@@ -28,6 +28,12 @@ def extremes(space: ParameterSpace, random: np.random.Generator) -> dict[str, Ar
     rare = _rare(space)
     corners[rare] = random.random(corners[rare].shape)
     return space.quantiles(np.hstack([alone, corners]))
+
+
+def first_extremes(space: ParameterSpace, most: int) -> list[dict[str, float]]:
+    """Up to so many of the `extremes`, one by one, and always the same."""
+    samples = extremes(space, np.random.default_rng(0))
+    return [row(samples, index) for index in range(min(length(samples), most))]
 
 
 def training_set(space: ParameterSpace, count: int, random: np.random.Generator) -> dict[str, Array]:

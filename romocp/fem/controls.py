@@ -8,8 +8,9 @@ from scipy import sparse
 
 from romocp import limits
 from romocp.affine.control import Overlap
-from romocp.arrays import Array, Indices, Sparse
+from romocp.arrays import Array, Indices, Sparse, scattered
 from romocp.description.checking import refuse
+from romocp.description.schema import ControlTable
 from romocp.expressions.tree import ONE, Expression
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form, mass
@@ -68,23 +69,19 @@ class Controls:
         if self.kind == "nodal":
             return sparse.eye_array(len(self.support.mesh.points), format="csr")[self.positions]
         if self.kind == "cellwise":
-            return sparse.csr_array(sparse.diags_array(1 / input_matrix.sum(axis=0)) @ input_matrix.T)
+            return element_means(input_matrix)
         return None
 
     def spread(self, control: Array) -> Array:
         """From the unknowns (first axis) to a solution's `control`."""
-        full = np.zeros((self.length, *control.shape[1:]))
-        full[self.positions] = control
-        return full
+        return scattered(control, self.positions, self.length)
 
 
 def controls_of(domain: Domain) -> Controls:
     table = domain.description.tables.control
     support = domain.region(table.region, f"{_PLACE} region")
     if table.actuators is not None:
-        refuse(table, ["space"], _PLACE, "actuators are the control's space. Remove one of the two keys.")
-        count = len(table.actuators)
-        limits.require_within(count, limits.AFFINE_TERMS, f"{_PLACE} actuators", 'Use space = "cellwise".')
+        count = actuator_count(table)
         shapes = domain.vector(table.actuators, f"{_PLACE} actuators", count)
         return Controls("actuators", support, np.arange(count), count, tuple(shapes))
     if table.space == "nodal":
@@ -93,6 +90,19 @@ def controls_of(domain: Domain) -> Controls:
     if support.is_cells:
         return Controls("cellwise", support, support.owners, len(domain.cells))
     return Controls("cellwise", support, np.arange(len(support)), len(support))
+
+
+def actuator_count(table: ControlTable) -> int:
+    """With the checks that every kind of actuator needs."""
+    refuse(table, ["space"], _PLACE, "actuators are the control's space. Remove one of the two keys.")
+    count = len(table.actuators or ())
+    limits.require_within(count, limits.AFFINE_TERMS, f"{_PLACE} actuators", 'Use space = "cellwise".')
+    return count
+
+
+def element_means(input_matrix: Sparse) -> Sparse:
+    """For a cellwise control: from a function's nodal values to its mean over each element."""
+    return sparse.csr_array(sparse.diags_array(1 / input_matrix.sum(axis=0)) @ input_matrix.T)
 
 
 def shared_elements(support: Support, other: Support) -> Array:

@@ -11,18 +11,19 @@ from romocp.affine.control import AffineControl, ControlBlocks, Part
 from romocp.affine.remainders import InterpolationError, Remainder
 from romocp.affine.sums import AffineSum
 from romocp.affine.transient import at_step
-from romocp.arrays import Array
+from romocp.arrays import Array, added
 from romocp.description.designs import training_set
 from romocp.description.parameters import length
 from romocp.errors import InputError
 from romocp.expressions.program import Program
 from romocp.expressions.separation import Term, separate
 from romocp.expressions.tree import ONE, Expression, substitute
+from romocp.fem.assembly import Sum
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form
 from romocp.fem.interpolation import interpolate_together
 from romocp.fem.quadrature import Shapes
-from romocp.fem.scalar import ScalarProblem, Sum
+from romocp.fem.scalar import ScalarProblem
 from romocp.fem.transient import times_of
 
 _MOST_STEPPED_MATRICES = 24
@@ -36,10 +37,11 @@ class Separated:
 
 
 class Decomposer:
-    """Separates each coefficient once. `accuracy` and `most_terms` are for those that need interpolation."""
+    """Separates each coefficient once. `accuracy` is for those that need interpolation."""
 
-    def __init__(self, domain: Domain, accuracy: float, most_terms: int) -> None:
-        self.domain, self.accuracy, self.most_terms = domain, accuracy, most_terms
+    def __init__(self, domain: Domain, accuracy: float) -> None:
+        self.domain, self._accuracy = domain, accuracy
+        self._most_terms = domain.description.tables.reduction.interpolation_terms
         self._separated: dict[Any, Separated] = {}
 
     def separated(self, form: Form) -> Separated:
@@ -60,7 +62,9 @@ class Decomposer:
                 else:
                     self._separated[key] = Separated(terms)
         if pending:
-            found = interpolate_together(self.domain, list(pending.values()), self.accuracy, self.most_terms)
+            found = interpolate_together(
+                self.domain, list(pending.values()), self._accuracy, self._most_terms
+            )
             self._separated |= {
                 key: Separated(f.terms, f.error) for key, f in zip(pending, found, strict=True)
             }
@@ -111,6 +115,9 @@ class Decomposer:
             found.append(Remainder(name, form.place, error, test, trial, volume))
         return found
 
+    def all_remainders(self, sums: ControlBlocks[Sum]) -> tuple[Remainder, ...]:
+        return tuple(r for f in fields(sums) for r in self.remainders(f.name, getattr(sums, f.name)))
+
     def is_state(self, form: Form, shapes: Shapes | None) -> bool:
         """Whether these are the functions of the state's space."""
         return shapes is form.support.nodal
@@ -120,8 +127,7 @@ class Decomposer:
         size, support = self.domain.mesh.dimension, forms[0].support
         separated = self.together(forms)
         reference = [self.domain.evaluate(form.coefficient, support, self.domain.median) for form in forms]
-        first, *rest = (form.integrate(values) for form, values in zip(forms, reference, strict=True))
-        matrix = sum(rest, first)
+        matrix = added(form.integrate(values) for form, values in zip(forms, reference, strict=True))
         if all(i == j for form in forms for i, j in form.derivatives):
             return Part(matrix, self._ratios(list(zip(forms, reference, strict=True))), True)
 
@@ -213,9 +219,7 @@ def affine_control(problem: ScalarProblem, decomposer: Decomposer) -> AffineCont
         layout=problem.layout,
         parts=operator_parts(plain, decomposer),
         indefinite=AffineSum.of(convection) if convection else None,
-        remainders=tuple(
-            r for f in fields(sums) for r in decomposer.remainders(f.name, getattr(sums, f.name))
-        ),
+        remainders=decomposer.all_remainders(sums),
         shrinkage=tuple(decomposer.measure(form, 1.0) for form in measures),
         growth=tuple(decomposer.measure(form, -1.0) for form in measures),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from romocp.arrays import Indices
 from romocp.description.checking import one_of
-from romocp.description.parameters import row
+from romocp.description.designs import first_extremes
 from romocp.errors import InputError, notify
 from romocp.expressions.tree import ZERO, Expression, apply, substitute, total
 from romocp.fem.domain import Domain
@@ -92,17 +92,13 @@ def convection_forms(domain: Domain, velocity: list[Expression]) -> list[Form]:
 
 def warn_of_convection(domain: Domain, velocity: list[Expression], tensor: Tensor) -> None:
     """Say when the cell Peclet number is so large that the solution may oscillate."""
-    from romocp.description.designs import extremes
 
     speed = apply("sqrt", total(component * component for component in velocity))
     along = total(a * tensor[i][j] * b for i, a in enumerate(velocity) for j, b in enumerate(velocity))
     ratio = speed * speed * speed / (along + 1e-300)
     width = domain.cells.sizes[:, None] ** (1 / domain.mesh.dimension)
-    samples = extremes(domain.space, np.random.default_rng(0))
-    count = min(len(next(iter(samples.values()), [0])), 1 + 2_000_000 // len(width), 64)
-    peclet = max(
-        np.max(domain.evaluate(ratio, domain.cells, row(samples, i)) * width) / 2 for i in range(count)
-    )
+    samples = first_extremes(domain.space, min(1 + 2_000_000 // len(width), 64))
+    peclet = max(np.max(domain.evaluate(ratio, domain.cells, values) * width) / 2 for values in samples)
     if peclet > 1:
         notify(
             f"[equation] velocity: the cell Péclet number reaches {peclet:.3g}, so the solution may "

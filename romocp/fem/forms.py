@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array, Indices, Sparse
 from romocp.expressions.tree import ONE, Expression
 from romocp.fem.quadrature import Shapes, Support
 from romocp.fem.stencils import grid_matrix
@@ -70,12 +70,9 @@ class Form:
         if len(chosen) * counts[0] * counts[1] > _SLICE:
             first, second = (self._matrix(test, trial, weighted, half) for half in np.array_split(chosen, 2))
             return first + second
-        rows, columns = (
-            np.repeat(test.numbers[chosen], counts[1], axis=1),
-            np.tile(trial.numbers[chosen], counts[0]),
+        return from_elements(
+            self._local(weighted[chosen], chosen), test.numbers[chosen], trial.numbers[chosen], shape
         )
-        local = self._local(weighted[chosen], chosen)
-        return sparse.csr_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
     def _local(self, weighted: Array, chosen: Any) -> Array:
         """Elements x (test x trial functions). One chosen element lends its geometry to all."""
@@ -107,3 +104,9 @@ def mass(support: Support, shapes: Shapes | None = None) -> Form:
     """The L2 inner product of the nodal functions, or of the given ones."""
     shapes = shapes or support.nodal
     return Form("[mesh]", support, ONE, shapes, shapes)
+
+
+def from_elements(local: Array, rows: Indices, columns: Indices, shape: tuple[int, int]) -> Sparse:
+    """The sum of element matrices. `rows` and `columns` have each element's unknowns."""
+    places = np.repeat(rows, columns.shape[1], axis=1).ravel(), np.tile(columns, rows.shape[1]).ravel()
+    return sparse.csr_array((local.ravel(), places), shape=shape)

@@ -19,7 +19,7 @@ from romocp.expressions.separation import separate
 from romocp.expressions.tree import ONE, ZERO, Expression, apply, name, substitute, total
 from romocp.fem.domain import AXES, Domain
 from romocp.fem.equation import Tensor, cofactor, determinant
-from romocp.fem.forms import Form
+from romocp.fem.forms import Form, from_elements
 from romocp.fem.interpolation import exact_interpolation
 from romocp.fem.quadrature import Support
 from romocp.fem.requirements import Requirement
@@ -186,8 +186,7 @@ def _laplacian(mesh: Mesh, elements: Indices) -> Sparse:
     reference: Any = support.nodal.gradients
     slopes = np.linalg.pinv(support.jacobians()).swapaxes(-1, -2) @ reference.swapaxes(0, 1)
     local = np.einsum("eq,eqim,eqin->emn", support.weights, slopes, slopes)
-    places = np.repeat(elements, corners, axis=1).ravel(), np.tile(elements, corners).ravel()
-    return sparse.csr_array((local.ravel(), places), shape=(len(mesh.points),) * 2)
+    return from_elements(local, elements, elements, (len(mesh.points), len(mesh.points)))
 
 
 def _terms(domain: Domain, form: Form) -> list[tuple[Expression, Array]]:

@@ -1,18 +1,20 @@
 """The forms of the [outputs] table."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array, Indices, Sparse
 from romocp.description.checking import one_of, refuse
+from romocp.description.schema import OutputTable
 from romocp.errors import InputError
-from romocp.expressions.tree import ONE
+from romocp.expressions.tree import ONE, Expression
 from romocp.fem.controls import Controls, shared_elements
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form
-from romocp.fem.quadrature import Support
+from romocp.fem.quadrature import Shapes, Support
 from romocp.meshes.topology import locate
 
 
@@ -28,36 +30,60 @@ class Outputs:
     measures: list[Form] = field(default_factory=list)
 
 
-def outputs_of(domain: Domain, controls: Controls) -> Outputs:
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The scalar part of state and control that an output measures."""
+
+    at_point: Callable[[Indices, Array], tuple[Indices, Array]]
+    """From a cell's corners and their linear weights at a point to the state's unknowns and theirs."""
+    state: Callable[[Support], Shapes]
+    control: Callable[[Array], list[tuple[Expression, Shapes]]]
+    """On some elements of its support, as a sum of coefficients times shape functions."""
+
+
+def scalar_outputs(domain: Domain, controls: Controls) -> Outputs:
+    def whole(table: OutputTable, place: str) -> Component:
+        refuse(table, ["component"], place, "the state has one component. Remove this key.")
+        return Component(
+            lambda nodes, weights: (nodes, weights), lambda region: region.nodal, controls.pieces
+        )
+
+    return outputs_of(domain, len(domain.mesh.points), controls.support, whole)
+
+
+def outputs_of(
+    domain: Domain, size: int, controlled: Support, component_of: Callable[[OutputTable, str], Component]
+) -> Outputs:
+    """For a state with `size` unknowns. `component_of` takes an output's table and its place."""
     tables = domain.description.tables.outputs
-    points = sparse.lil_array((len(tables), len(domain.mesh.points)))
+    points = sparse.lil_array((len(tables), size))
     found = Outputs(None, np.ones(len(tables)))
     for index, (key, table) in enumerate(tables.items()):
         place = f"[outputs] {key}"
-        refuse(table, ["component"], place, "the state has one component. Remove this key.")
-        kind = one_of(table, ("mean", "integral", "point"), place)
+        kind, component = one_of(table, ("mean", "integral", "point"), place), component_of(table, place)
         if table.point is not None:
             refuse(table, ["region"], place, "a point value has no region. Remove it.")
-            nodes, weights = located(domain, table.point, place)
-            points[index, nodes] = weights
+            unknowns, weights = component.at_point(*_located(domain, table.point, place))
+            points[index, unknowns] = weights
             continue
         of_state = getattr(table, kind) == "state"
-        default = domain.cells if of_state else controls.support
+        default = domain.cells if of_state else controlled
         region = default if table.region is None else domain.region(table.region, f"{place} region")
+        line = region.constants(index, len(tables))
         if of_state:
-            found.state.append(Form(place, region, ONE, region.constants(index, len(tables)), region.nodal))
+            found.state.append(Form(place, region, ONE, line, component.state(region)))
         else:
-            inside = controlled_part(controls.support, region, place)
-            part = controls.support.part(inside)
-            line = part.constants(index, len(tables))
-            found.control.extend(Form(place, part, c, line, shapes) for c, shapes in controls.pieces(inside))
+            inside = _controlled_part(controlled, region, place)
+            part = controlled.part(inside)
+            own = part.constants(index, len(tables))
+            found.control.extend(Form(place, part, c, own, shapes) for c, shapes in component.control(inside))
         if kind == "mean":
             found.plain[index] = 0
-            found.measures.append(Form(place, region, ONE, region.constants(index, len(tables))))
+            found.measures.append(Form(place, region, ONE, line))
     return Outputs(points.tocsr(), found.plain, found.state, found.control, found.measures)
 
 
-def controlled_part(controlled: Support, region: Support, place: str) -> Array:
+def _controlled_part(controlled: Support, region: Support, place: str) -> Array:
     """Which elements of the control's support lie in an output's region."""
     inside = shared_elements(controlled, region)
     if region.dimension != controlled.dimension or not inside.any():
@@ -68,7 +94,7 @@ def controlled_part(controlled: Support, region: Support, place: str) -> Array:
     return inside
 
 
-def located(domain: Domain, point: list[float], place: str) -> tuple[Array, Array]:
+def _located(domain: Domain, point: list[float], place: str) -> tuple[Array, Array]:
     """The nodes and weights that interpolate at a point."""
     if len(point) != domain.mesh.dimension:
         raise InputError(f"{place} point: give {domain.mesh.dimension} coordinates.")

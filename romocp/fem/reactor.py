@@ -35,8 +35,7 @@ class ReactorProblem:
         couplings = domain.vector(description.tables.equation.coupling, _PLACE, 2)
         self._couplings = scalar.motion.pull_back([Form(_PLACE, domain.cells, g) for g in couplings])
         for form in self._couplings:
-            scalar.requirements.append(Requirement(_PLACE, form.coefficient, domain.cells))
-            scalar.requirements[-1].check(domain)
+            scalar.require(Requirement(_PLACE, form.coefficient, domain.cells))
         self.quadrature = Quadrature(
             domain.cells.elements, domain.cells.nodal.values, len(domain.mesh.points)
         )
@@ -81,9 +80,9 @@ class ReactorProblem:
         both = [self.first.outputs(values, state[..., index], control) for index in (0, 1)]
         return {name: both[index][name] for name, index in zip(both[0], self._measured, strict=True)}
 
-    def affine(self, accuracy: float, most_terms: int) -> Callable[[float], AffineReactor]:
+    def affine(self, accuracy: float) -> Callable[[float], AffineReactor]:
         """The affine system for any shift. What does not separate is interpolated to this accuracy."""
-        decomposers = [Decomposer(p.scalar.domain, accuracy, most_terms) for p in self.species]
+        decomposers = [Decomposer(p.scalar.domain, accuracy) for p in self.species]
         systems = list(map(affine_evolution, self.species, decomposers))
         couplings = AffineSum.of(
             (

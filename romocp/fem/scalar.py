@@ -1,6 +1,6 @@
-"""A scalar control problem as forms, and its blocks at one parameter with the exact coefficients."""
+"""A scalar control problem as forms."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,60 +15,16 @@ from romocp.description.parameters import Values
 from romocp.errors import InputError
 from romocp.expressions.tree import ONE, ZERO, Expression, name
 from romocp.fem import equation
+from romocp.fem.assembly import Assembler, Sum, fixed_penalty, zero_matrix
 from romocp.fem.controls import controls_of, overlap_of
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form, mass
 from romocp.fem.motion import motion_of
-from romocp.fem.outputs import outputs_of
+from romocp.fem.outputs import scalar_outputs
 from romocp.fem.requirements import Requirement
 from romocp.meshes.canvas import Canvas
 
 _STATE = "#state"
-
-
-@dataclass(frozen=True, eq=False)
-class Sum:
-    """A block as `weight * fixed` plus forms."""
-
-    fixed: Any
-    forms: list[Form] = field(default_factory=list)
-    weight: Expression = ONE
-
-
-class Assembler:
-    """Forms at one parameter, with the exact coefficients. `requirements` may grow."""
-
-    def __init__(self, domain: Domain, requirements: list[Requirement]) -> None:
-        self.domain, self.requirements = domain, requirements
-        self._constant: dict[Any, Any] = {}
-
-    def check(self, values: Values) -> None:
-        """Check the data for values outside the parameters' ranges. Those inside were checked before."""
-        if any(not p.low <= values[p.name] <= p.high for p in self.domain.description.space.parameters):
-            for requirement in self.requirements:
-                requirement.check(self.domain, values)
-
-    def total(self, block: Sum, values: Values) -> Any:
-        result = float(self.domain.evaluate(block.weight, self.domain.cells, values)) * block.fixed
-        for index, form in enumerate(block.forms):
-            term = self.assemble(form, values)
-            result = term if index == 0 and getattr(result, "nnz", None) == 0 else result + term
-        return result
-
-    def assemble(self, form: Form, values: Values) -> Any:
-        """A form on the unmoved mesh. Mass matrices and others without parameters are assembled once."""
-        key = (type(form), form.support, form.coefficient, form.test, form.trial, form.derivatives)
-        if key in self._constant:
-            return self._constant[key]
-        coefficient = self.domain.evaluate(form.coefficient, form.support, values)
-        on_diagonal = form.order == 2 and all(i == j for i, j in form.derivatives)
-        if not np.isfinite(coefficient).all() or (on_diagonal and np.min(coefficient) <= 0):
-            for requirement in self.requirements:  # the search of the whole range can miss a narrow fault
-                requirement.check(self.domain, values)
-        result = form.integrate(coefficient)
-        if form.coefficient.names.isdisjoint(values):
-            self._constant[key] = result
-        return result
 
 
 class ScalarProblem(Assembler):
@@ -80,7 +36,7 @@ class ScalarProblem(Assembler):
             raise InputError("The table [objective] is missing. Add one with target and regularization.")
         refuse(tables.equation, ["viscosity", "coupling"], "[equation]", "it needs another kind of equation.")
         domain = Domain(description)
-        super().__init__(domain, [])
+        super().__init__(domain)
         self.motion = motion_of(domain)
         self.controls = controls_of(domain)
         self.observed = domain.region(tables.objective.region, "[objective] region")
@@ -95,7 +51,7 @@ class ScalarProblem(Assembler):
             tables.objective.regularization, "[objective] regularization"
         )
         self.weight = description.weight(tables.objective.weight, "[objective] weight")
-        self.requirements = [
+        self.require(
             *self.motion.requirements,
             *(
                 replace(requirement, expression=self.motion.physical(requirement.expression))
@@ -103,20 +59,12 @@ class ScalarProblem(Assembler):
             ),
             Requirement("[objective] regularization", self.regularization, domain.cells, positive=True),
             Requirement("[objective] weight", self.weight, domain.cells, positive=tables.time is None),
-        ]
-        for requirement in self.requirements:
-            requirement.check(domain)
+        )
         self.sums = self._sums()
         for block in fields(self.sums):
             for form in getattr(self.sums, block.name).forms:
                 if form.order < 2 and form.test is not None and form.coefficient is not ONE:
-                    self.requirements.append(Requirement(form.place, form.coefficient, form.support))
-                    self.requirements[-1].check(domain)
-
-    def blocks_at(self, values: Values) -> ControlBlocks[Any]:
-        """The exact blocks."""
-        self.check(values)
-        return self.sums.map(lambda block: self.total(block, values))
+                    self.require(Requirement(form.place, form.coefficient, form.support))
 
     def physical(self, form: Form, values: Values) -> Any:
         """A form without derivatives on the domain as it is for these values."""
@@ -168,7 +116,7 @@ class ScalarProblem(Assembler):
     def _sums(self) -> ControlBlocks[Sum]:
         domain, observed, controls = self.domain, self.observed, self.controls
         cells, nodes, table = domain.cells, len(domain.mesh.points), domain.description.tables.equation
-        outputs = outputs_of(domain, controls)
+        outputs = scalar_outputs(domain, controls)
 
         def block(fixed: Any, *forms: Form) -> Sum:
             return Sum(fixed, self.motion.pull_back([form for form in forms if form.coefficient is not ZERO]))
@@ -177,26 +125,23 @@ class ScalarProblem(Assembler):
             coefficient = domain.expression(getattr(table, key), f"[equation] {key}")
             return Form(f"[equation] {key}", cells, coefficient, cells.nodal, cells.nodal if matrix else None)
 
-        def empty(rows: int, columns: int) -> Any:
-            return sparse.csr_array((rows, columns))
-
-        operator = block(empty(nodes, nodes), on_cells("reaction", True), *self.conditions.robin)
+        operator = block(zero_matrix(nodes, nodes), on_cells("reaction", True), *self.conditions.robin)
         operator.forms[:0] = equation.diffusion_forms(domain, self.motion.tensor(self.tensor))
         operator.forms.extend(self._transport())
-        penalty = sparse.eye_array(controls.size, format="csr") if controls.actuators else None
+
         return ControlBlocks(
             operator=operator,
             source=block(np.zeros(nodes), on_cells("source", False), *self.conditions.fluxes),
             dirichlet=block(np.zeros(nodes), *self.conditions.dirichlet),
-            input=block(empty(nodes, controls.size), *controls.input_forms()),
+            input=block(zero_matrix(nodes, controls.size), *controls.input_forms()),
             control_mass=block(
-                empty(controls.size, controls.size) if penalty is None else penalty, *controls.mass_forms()
+                fixed_penalty(controls.size, bool(controls.actuators)), *controls.mass_forms()
             ),
-            observation=block(empty(nodes, nodes), mass(observed)),
+            observation=block(zero_matrix(nodes, nodes), mass(observed)),
             target=block(np.zeros(nodes), Form("[objective] target", observed, self.target, observed.nodal)),
             offset=block(0.0, Form("[objective] target", observed, self.target * self.target / 2)),
             state_outputs=block(outputs.points, *outputs.state),
-            control_outputs=block(empty(len(outputs.plain), controls.size), *outputs.control),
+            control_outputs=block(zero_matrix(len(outputs.plain), controls.size), *outputs.control),
             measures=block(outputs.plain, *outputs.measures),
             regularization=Sum(1.0, weight=self.regularization),
             weight=Sum(1.0, weight=self.weight),

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from romocp.arrays import Array, Indices, Sparse
-from romocp.description.designs import extremes
-from romocp.description.parameters import Values, row
+from romocp.description.designs import first_extremes
+from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE, ZERO, Expression, apply, substitute, total
 from romocp.fem.domain import Domain
 from romocp.fem.equation import Tensor
@@ -52,7 +52,7 @@ def stabilization_forms(domain: Domain, velocity: list[Expression], tensor: Tens
     and |w| is a function of space times one of the parameters, which is exact for a flow of fixed pattern.
     """
     cells, squared = domain.cells, total(component * component for component in velocity)
-    samples = _samples(domain)
+    samples = [domain.median, *first_extremes(domain.space, 32)]
     strength = _strength(domain, squared, samples)
     along = total(a * tensor[i][j] * b for i, a in enumerate(velocity) for j, b in enumerate(velocity))
     widths = _widths(domain, velocity, samples)
@@ -110,12 +110,6 @@ def patches_of(mesh: Mesh) -> Indices:
 def _moments(cells: Support, patches: Shapes | None, axis: int, values: Array | float) -> Sparse:
     """Patches x nodes: the integral of the values times a derivative."""
     return Form(_PLACE, cells, ONE, patches, cells.nodal, ((VALUE, axis),)).integrate(values)
-
-
-def _samples(domain: Domain) -> list[Values]:
-    corners = extremes(domain.space, np.random.default_rng(0))
-    count = min(len(next(iter(corners.values()), [])), 32)
-    return [domain.median, *(row(corners, index) for index in range(count))]
 
 
 def _largest(domain: Domain, expression: Expression, values: Values) -> Array:

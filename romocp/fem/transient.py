@@ -11,11 +11,12 @@ from romocp.description.description import Description
 from romocp.description.parameters import Values
 from romocp.errors import InputError, notify
 from romocp.expressions.tree import ONE, ZERO, Expression, evaluate, substitute
+from romocp.fem.assembly import Sum
 from romocp.fem.domain import Domain
 from romocp.fem.forms import Form, mass
 from romocp.fem.quadrature import Support
 from romocp.fem.requirements import Requirement
-from romocp.fem.scalar import ScalarProblem, Sum
+from romocp.fem.scalar import ScalarProblem
 from romocp.meshes.canvas import Canvas
 from romocp.truth.transient.steps import Stepwise
 from romocp.truth.transient.system import SpaceTimeSystem
@@ -156,6 +157,5 @@ class TransientProblem:
     def _load(self, place: str, support: Support, coefficient: Expression) -> Sum:
         scalar = self.scalar
         forms = scalar.motion.pull_back([Form(place, support, coefficient, support.nodal)])
-        scalar.requirements.append(Requirement(place, forms[0].coefficient, support))
-        scalar.requirements[-1].check(scalar.domain)
+        scalar.require(Requirement(place, forms[0].coefficient, support))
         return Sum(np.zeros(len(scalar.domain.mesh.points)), forms * (coefficient is not ZERO), ONE)

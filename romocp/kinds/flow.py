@@ -13,7 +13,7 @@ from romocp.description.parameters import Values
 from romocp.description.schema import Tables
 from romocp.fem.flow.decomposition import affine_flow
 from romocp.fem.flow.problem import FlowProblem
-from romocp.kinds.interface import Truth, relative
+from romocp.kinds.interface import Truth, relative_in
 from romocp.meshes.canvas import Canvas
 from romocp.reduction.interface import Reductor
 from romocp.reduction.workers import Workers
@@ -52,13 +52,11 @@ class Discretisation:
             "pressure": flow.pressure,
             "adjoint_pressure": blocks.weight * flow.adjoint_pressure,
         }
-        return Truth(
+        return Truth.of(
+            optimum,
             self._cost(values, blocks, optimum),
             dict(zip(self.problem.layout.outputs, outputs.tolist(), strict=True)),
             self.fields(unknowns),
-            optimum.solver,
-            optimum.iterations,
-            optimum.residual,
         )
 
     def system(self, values: Values) -> FlowSystem:
@@ -85,7 +83,7 @@ class Discretisation:
             ("control", problem.total(problem.sums.control_mass, values), problem.forces.gather),
         ):
             own, error = flat(reduced[name]), flat(truth[name] - reduced[name])
-            found[name] = relative(error @ (matrix @ error), own @ (matrix @ own))
+            found[name] = relative_in(matrix, error, own)
         return found
 
     def affine(self, accuracy: float) -> AffineControl:

@@ -6,12 +6,13 @@ from typing import Protocol
 
 import numpy as np
 
-from romocp.arrays import Array
+from romocp.arrays import Array, Sparse
 from romocp.description.parameters import Values
 from romocp.meshes.canvas import Canvas
 from romocp.reduction.interface import Reductor
 from romocp.reduction.workers import Workers
 from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,10 @@ class Truth:
     residual: float
     violation: float | None = None
     """How far the state passes its limits at a node, if it has any."""
+
+    @staticmethod
+    def of(optimum: Optimum, cost: float, outputs: dict[str, float], fields: dict[str, Array]) -> "Truth":
+        return Truth(cost, outputs, fields, optimum.solver, optimum.iterations, optimum.residual)
 
 
 class FullOrder(Protocol):
@@ -54,3 +59,8 @@ class FullOrder(Protocol):
 def relative(squared_error: float, squared_norm: float) -> float:
     """The relative error, or the absolute one where the reduced solution is zero."""
     return float(np.sqrt(max(squared_error, 0.0) / (squared_norm if squared_norm > 0 else 1.0)))
+
+
+def relative_in(norm: Sparse, error: Array, reduced: Array) -> float:
+    """The same in the norm of a matrix, for vectors or summed over columns."""
+    return relative(np.vdot(error, norm @ error), np.vdot(reduced, norm @ reduced))

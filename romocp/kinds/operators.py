@@ -15,7 +15,7 @@ from romocp.description.operators import sound_weight, stored_terms
 from romocp.description.parameters import Values
 from romocp.errors import InputError, notify
 from romocp.expressions.tree import ONE
-from romocp.kinds.interface import Truth, relative
+from romocp.kinds.interface import Truth, relative_in
 from romocp.reduction.interface import Reductor
 from romocp.reduction.matrices.coercivity import energy_part, mass_ratios
 from romocp.reduction.matrices.controls import controls_of, overlap_of
@@ -105,7 +105,7 @@ class Discretisation:
         found = {}
         for name, norm in (("state", self._norm.at(values)), ("control", self._penalty.at(values))):
             own, error = reduced[name], truth[name] - reduced[name]
-            found[name] = relative(error @ (norm @ error), own @ (norm @ own))
+            found[name] = relative_in(norm, error, own)
         return found
 
     def affine(self, accuracy: float) -> AffineControl:
@@ -129,13 +129,11 @@ class Discretisation:
         gap = state - self._target.at(values)
         penalty = blocks.regularization.at(values) * control @ (blocks.control_mass.at(values) @ control)
         outputs = blocks.state_outputs.at(values) @ state + blocks.control_outputs.at(values) @ control
-        return Truth(
+        return Truth.of(
+            optimum,
             float(gap @ (blocks.observation.at(values) @ gap) + penalty) / 2,
             dict(zip(self._layout.outputs, outputs.tolist(), strict=True)),
             {"state": state, "adjoint": adjoint, "control": self.spread(control)},
-            optimum.solver,
-            optimum.iterations,
-            optimum.residual,
         )
 
     def _sum(self, key: str, absent: Any = None) -> AffineSum:

@@ -80,7 +80,7 @@ class Discretisation:
         return trajectory_errors(self.problem.first, values, truth, reduced)
 
     def affine(self, accuracy: float) -> Callable[[float], AffineReactor]:
-        return self.problem.affine(accuracy, self.description.tables.reduction.interpolation_terms)
+        return self.problem.affine(accuracy)
 
     def spread(self, control: Array) -> Array:
         return self.scalar.controls.spread(control)

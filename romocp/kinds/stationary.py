@@ -14,7 +14,7 @@ from romocp.description.parameters import Values
 from romocp.fem.decomposition import Decomposer, affine_control
 from romocp.fem.forms import mass
 from romocp.fem.scalar import ScalarProblem
-from romocp.kinds.interface import Truth, relative
+from romocp.kinds.interface import Truth, relative_in
 from romocp.meshes.canvas import Canvas
 from romocp.reduction.interface import Reductor
 from romocp.reduction.stationary import StationaryReductor
@@ -59,13 +59,11 @@ class Discretisation:
         fields = {"state": state, "adjoint": adjoint, "control": problem.controls.spread(control)}
         if problem.motion.points is not None:
             fields["points"] = problem.motion.points.at(values)
-        return Truth(
+        return Truth.of(
+            optimum,
             float(blocks.weight * problem.misfit(state, values) + penalty),
             dict(zip(layout.outputs, outputs.tolist(), strict=True)),
             fields,
-            optimum.solver,
-            optimum.iterations,
-            optimum.residual,
         )
 
     def cost(self, values: Values, optimum: Optimum) -> float:
@@ -82,13 +80,12 @@ class Discretisation:
         found = {}
         for name, (matrix, used) in norms.items():
             own, error = reduced[name][used], (truth[name] - reduced[name])[used]
-            found[name] = relative(error @ (matrix @ error), own @ (matrix @ own))
+            found[name] = relative_in(matrix, error, own)
         return found
 
     def affine(self, accuracy: float) -> AffineControl:
         """The affine system, with coefficients that do not separate interpolated to this accuracy."""
-        most_terms = self.description.tables.reduction.interpolation_terms
-        system = affine_control(self.problem, Decomposer(self.problem.domain, accuracy, most_terms))
+        system = affine_control(self.problem, Decomposer(self.problem.domain, accuracy))
         return replace(system, points=self.problem.motion.points)
 
     def spread(self, control: Array) -> Array:

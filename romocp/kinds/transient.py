@@ -10,12 +10,13 @@ from romocp.arrays import Array, Indices
 from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
+from romocp.fem.assembly import Sum
 from romocp.fem.decomposition import Decomposer
 from romocp.fem.evolution import affine_evolution, shifted
 from romocp.fem.reactor import ReactorProblem
-from romocp.fem.scalar import ScalarProblem, Sum
+from romocp.fem.scalar import ScalarProblem
 from romocp.fem.transient import TransientProblem
-from romocp.kinds.interface import Truth, relative
+from romocp.kinds.interface import Truth, relative_in
 from romocp.meshes.canvas import Canvas
 from romocp.reduction.interface import Reductor
 from romocp.reduction.transient.reductor import TransientReductor
@@ -63,8 +64,7 @@ class Discretisation:
 
     def affine(self, accuracy: float) -> Callable[[float], AffineEvolution]:
         """The affine system for any shift. What does not separate is interpolated to this accuracy."""
-        most_terms = self.description.tables.reduction.interpolation_terms
-        decomposer = Decomposer(self.problem.scalar.domain, accuracy, most_terms)
+        decomposer = Decomposer(self.problem.scalar.domain, accuracy)
         return partial(shifted, self.problem, decomposer, affine_evolution(self.problem, decomposer))
 
     def spread(self, control: Array) -> Array:
@@ -90,7 +90,7 @@ def trajectory_truth(
     if scalar.motion.points is not None:
         fields["points"] = scalar.motion.points.at(values)
     cost, outputs = problem.cost(values, state, control), problem.outputs(values, state, control)
-    return Truth(cost, outputs, fields, optimum.solver, optimum.iterations, optimum.residual)
+    return Truth.of(optimum, cost, outputs, fields)
 
 
 def trajectory_errors(
@@ -108,5 +108,5 @@ def trajectory_errors(
             np.moveaxis(field[:, used], 1, 0).reshape(matrix.shape[0], -1)
             for field in (reduced[name], truth[name] - reduced[name])
         )
-        found[name] = relative(np.vdot(error, matrix @ error), np.vdot(own, matrix @ own))
+        found[name] = relative_in(matrix, error, own)
     return found

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from romocp.arrays import Array, Indices, Sparse
+from romocp.fem.forms import from_elements
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,7 @@ class Patch:
     def assemble(self, cells: Any = slice(None)) -> Sparse:
         """The matrix of these cells with natural conditions all round."""
         corners, size = self.corners[cells], len(self.nodes)
-        rows, columns = np.repeat(corners, corners.shape[1], axis=1), np.tile(corners, corners.shape[1])
-        entries = self.matrices[cells].ravel(), (rows.ravel(), columns.ravel())
-        return sparse.csr_array(entries, shape=(size, size))
+        return from_elements(self.matrices[cells], corners, corners, (size, size))
 
 
 @dataclass(frozen=True, eq=False)

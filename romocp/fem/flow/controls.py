@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from romocp import limits
 from romocp.affine.control import Overlap
 from romocp.arrays import Array, Indices, Sparse
-from romocp.description.checking import refuse
 from romocp.expressions.tree import ONE, Expression
-from romocp.fem.controls import shared_elements
+from romocp.fem.controls import actuator_count, element_means, shared_elements
 from romocp.fem.domain import Domain
 from romocp.fem.flow.elements import TaylorHood, VectorForm, as_component, repeated
 from romocp.fem.forms import Form
@@ -61,7 +59,7 @@ class Forces:
         if self.kind == "nodal":
             return repeated(sparse.eye_array(self.elements.nodes, format="csr")[self.places], self._dimension)
         if self.kind == "cellwise":
-            return sparse.csr_array(sparse.diags_array(1 / input_matrix.sum(axis=0)) @ input_matrix.T)
+            return element_means(input_matrix)
         return None
 
     def overlap(self, observed: Support) -> Overlap | None:
@@ -145,8 +143,6 @@ def forces_of(domain: Domain, elements: TaylorHood) -> Forces:
         nodal = table.space == "nodal"
         places = np.unique(elements.shapes(support).numbers) if nodal else np.arange(len(support))
         return Forces(table.space, elements, support, places)
-    refuse(table, ["space"], _PLACE, "actuators are the control's space. Remove one of the two keys.")
-    place, count = f"{_PLACE} actuators", len(table.actuators)
-    limits.require_within(count, limits.AFFINE_TERMS, place, 'Use space = "cellwise".')
+    place, count = f"{_PLACE} actuators", actuator_count(table)
     shapes = (domain.vector(shape, f"{place}, actuator {i + 1}") for i, shape in enumerate(table.actuators))
     return Forces("actuators", elements, support, np.arange(count), tuple(shapes))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from romocp.arrays import Array, Sparse
+from romocp.fem.forms import from_elements
 from romocp.fem.quadrature import Shapes, Support
 
 _SLICE = 4_000_000  # entries of element matrices
@@ -96,7 +97,6 @@ class Convection:
         for start in range(0, len(weighted), _SLICE // count**2):
             chosen = slice(start, start + _SLICE // count**2)
             numbers = shapes.numbers[chosen]
-            places = np.repeat(numbers, count, axis=1).ravel(), np.tile(numbers, count).ravel()
-            part = sparse.csr_array(((weighted[chosen] @ table).ravel(), places), shape=total.shape)
+            part = from_elements(weighted[chosen] @ table, numbers, numbers, total.shape)
             total = total + part if start else part
         return total

@@ -1,7 +1,5 @@
 """The affine system of a flow's velocity, without pressure and convection."""
 
-from dataclasses import fields
-
 from romocp.affine.control import AffineControl
 from romocp.fem.decomposition import Decomposer
 from romocp.fem.flow.problem import FlowProblem
@@ -16,13 +14,10 @@ class _VelocityDecomposer(Decomposer):
 
 def affine_flow(problem: FlowProblem, accuracy: float) -> AffineControl:
     """Coefficients that do not separate are interpolated to this accuracy."""
-    sums, most_terms = problem.sums, problem.domain.description.tables.reduction.interpolation_terms
-    decomposer = _VelocityDecomposer(problem.domain, accuracy, most_terms)
+    sums, decomposer = problem.sums, _VelocityDecomposer(problem.domain, accuracy)
     return AffineControl(
         blocks=sums.map(decomposer.affine),
         layout=problem.layout,
         parts=(decomposer.diffusion_part(sums.operator.forms),),
-        remainders=tuple(
-            r for f in fields(sums) for r in decomposer.remainders(f.name, getattr(sums, f.name))
-        ),
+        remainders=decomposer.all_remainders(sums),
     )

@@ -5,15 +5,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from romocp.affine.control import ControlBlocks, Layout
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array
 from romocp.description.description import Description
-from romocp.description.designs import extremes
-from romocp.description.parameters import Values, length, row
+from romocp.description.designs import first_extremes
+from romocp.description.parameters import Values
 from romocp.errors import InputError
 from romocp.expressions.tree import ONE, ZERO, Expression, substitute, total
+from romocp.fem.assembly import Assembler, Sum, fixed_penalty, zero_matrix
 from romocp.fem.domain import Domain
 from romocp.fem.flow.conditions import boundary_conditions, check_leak, constraint_of
 from romocp.fem.flow.controls import forces_of
@@ -24,13 +24,14 @@ from romocp.fem.flow.pressure import linear_space
 from romocp.fem.forms import Form
 from romocp.fem.quadrature import Support
 from romocp.fem.requirements import Requirement
-from romocp.fem.scalar import Assembler, Sum
 from romocp.meshes.canvas import Canvas
 from romocp.truth.flow.system import FlowSystem
 from romocp.truth.system import optimality_system
 
 _VISCOSITY = "[equation] viscosity"
 _TARGET = "[objective] target"
+_REGULARIZATION = "[objective] regularization"
+_WEIGHT = "[objective] weight"
 _LEAK_SAMPLES = 16
 
 
@@ -41,7 +42,7 @@ class FlowProblem(Assembler):
         tables = description.tables
         if tables.objective is None:
             raise InputError("The table [objective] is missing. Add one with target and regularization.")
-        super().__init__(domain := Domain(description, DEGREE), [])
+        super().__init__(domain := Domain(description, DEGREE))
         self.elements = elements = TaylorHood(domain.mesh)
         self.forces = forces_of(domain, elements)
         self.observed = domain.region(tables.objective.region, "[objective] region")
@@ -51,24 +52,18 @@ class FlowProblem(Assembler):
         self.target = self._vector(tables.objective.target, _TARGET)
         inertial = tables.equation.kind == "navier-stokes"
         self.convection = Convection(domain.cells, elements.shapes(domain.cells)) if inertial else None
-        regularization, weight = (
-            self._positive(
-                description.weight(getattr(tables.objective, key), f"[objective] {key}"), f"[objective] {key}"
-            )
-            for key in ("regularization", "weight")
+        regularization = description.weight(tables.objective.regularization, _REGULARIZATION)
+        weight = description.weight(tables.objective.weight, _WEIGHT)
+        self.require(
+            Requirement(_REGULARIZATION, regularization, domain.cells, positive=True),
+            Requirement(_WEIGHT, weight, domain.cells, positive=True),
+            Requirement(_VISCOSITY, self.viscosity, domain.cells, positive=True),
         )
-        self._positive(self.viscosity, _VISCOSITY)
         self.sums = self._sums(regularization, weight)
         for block in fields(self.sums):
             forms = (form for form in getattr(self.sums, block.name).forms if form.order == 0 and form.test)
-            self.requirements += [Requirement(form.place, form.coefficient, form.support) for form in forms]
-        for requirement in self.requirements:
-            requirement.check(domain)
+            self.require(*(Requirement(form.place, form.coefficient, form.support) for form in forms))
         self._check_leaks()
-
-    def blocks_at(self, values: Values) -> ControlBlocks[Any]:
-        self.check(values)
-        return self.sums.map(lambda block: self.total(block, values))
 
     def system(self, values: Values, blocks: ControlBlocks[Any]) -> FlowSystem:
         check_leak(self.constraint, blocks.dirichlet, self._surface, values, quiet=True)
@@ -113,10 +108,6 @@ class FlowProblem(Assembler):
             return Canvas(fine, "points" if forces.kind == "nodal" else "cells")
         return Canvas(fine, "actuators" if forces.actuators else "facets", forces.picture(self.domain))
 
-    def _positive(self, expression: Expression, place: str) -> Expression:
-        self.requirements.append(Requirement(place, expression, self.domain.cells, positive=True))
-        return expression
-
     def _vector(self, source: Any, place: str) -> list[Expression]:
         """A plain 0 stands for the zero vector."""
         return [ZERO] * self.domain.mesh.dimension if source == 0 else self.domain.vector(source, place)
@@ -134,8 +125,7 @@ class FlowProblem(Assembler):
     def _check_leaks(self) -> None:
         """At the median, and at some corners of the parameter range."""
         if self.constraint.constants.nnz:
-            corners = extremes(self.domain.space, np.random.default_rng(0))
-            samples = [row(corners, index) for index in range(min(length(corners), _LEAK_SAMPLES))]
+            samples = first_extremes(self.domain.space, _LEAK_SAMPLES)
             for index, values in enumerate([self.domain.median, *samples]):
                 dirichlet = self.total(self.sums.dirichlet, values)
                 check_leak(self.constraint, dirichlet, self._surface, values, quiet=index > 0)
@@ -150,33 +140,26 @@ class FlowProblem(Assembler):
         def loads(place: str, support: Support, vector: list[Expression]) -> list[Form]:
             return [Form(place, support, c, elements.component(support, i)) for i, c in enumerate(vector)]
 
-        def empty(rows: int, columns: int) -> Sparse:
-            return sparse.csr_array((rows, columns))
-
         shapes, pairs = elements.shapes(cells), tuple((i, i) for i in range(domain.mesh.dimension))
         typical = substitute(self.viscosity, domain.median)
         source = self._vector(domain.description.tables.equation.source, "[equation] source")
-        penalty = (
-            sparse.eye_array(forces.size, format="csr")
-            if forces.actuators
-            else empty(forces.size, forces.size)
-        )
+
         return ControlBlocks(
             operator=block(
-                empty(size, size),
+                zero_matrix(size, size),
                 VectorForm(_VISCOSITY, cells, self.viscosity, shapes, shapes, pairs, typical),
             ),
             source=block(
                 np.zeros(size), *loads("[equation] source", cells, source), *self.conditions.tractions
             ),
             dirichlet=block(np.zeros(size), *self.conditions.dirichlet),
-            input=block(empty(size, forces.size), *forces.input_forms()),
-            control_mass=block(penalty, *forces.mass_forms()),
-            observation=block(empty(size, size), self._mass(observed)),
+            input=block(zero_matrix(size, forces.size), *forces.input_forms()),
+            control_mass=block(fixed_penalty(forces.size, bool(forces.actuators)), *forces.mass_forms()),
+            observation=block(zero_matrix(size, size), self._mass(observed)),
             target=block(np.zeros(size), *loads(_TARGET, observed, self.target)),
             offset=block(0.0, Form(_TARGET, observed, total(c * c for c in self.target) / 2)),
             state_outputs=block(outputs.points, *outputs.state),
-            control_outputs=block(empty(len(outputs.plain), forces.size), *outputs.control),
+            control_outputs=block(zero_matrix(len(outputs.plain), forces.size), *outputs.control),
             measures=block(outputs.plain, *outputs.measures),
             regularization=Sum(1.0, weight=regularization),
             weight=Sum(1.0, weight=weight),

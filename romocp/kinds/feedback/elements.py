@@ -7,17 +7,18 @@ import numpy as np
 
 from romocp.affine.feedback import AffineRegulator
 from romocp.affine.sums import AffineSum
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array, Sparse, scattered
 from romocp.description.checking import refuse
 from romocp.description.description import Description
 from romocp.description.parameters import Values
 from romocp.description.schema import LqrTable, ObjectiveTable
 from romocp.errors import InputError, notify
 from romocp.expressions.tree import ONE, total
+from romocp.fem.assembly import Sum
 from romocp.fem.decomposition import Decomposer
 from romocp.fem.forms import Form
 from romocp.fem.requirements import Requirement
-from romocp.fem.scalar import ScalarProblem, Sum
+from romocp.fem.scalar import ScalarProblem
 from romocp.kinds.feedback.weights import Weighting, require_few
 from romocp.truth.riccati.system import Regulator
 
@@ -60,7 +61,7 @@ class ElementSystem:
     def affine(self, accuracy: float) -> AffineRegulator:
         """With coefficients that do not separate interpolated to this accuracy."""
         domain, sums, free = self.problem.domain, self.problem.sums, self.free
-        affine = Decomposer(domain, accuracy, domain.description.tables.reduction.interpolation_terms).affine
+        affine = Decomposer(domain, accuracy).affine
         integrals = affine(sums.state_outputs).map(lambda block: block[:, free].toarray())
         measures, rows = affine(sums.measures), np.eye(len(self.output_names))
         means = AffineSum.of((ONE / total(w * float(b @ line) for w, b in measures), line) for line in rows)
@@ -80,9 +81,7 @@ class ElementSystem:
         return self.problem.total(block, values)[self.free]
 
     def spread(self, unknowns: Array) -> Array:
-        full = np.zeros((len(self.canvas.mesh.points), *unknowns.shape[1:]))
-        full[self.free] = unknowns
-        return full
+        return scattered(unknowns, self.free, len(self.canvas.mesh.points))
 
     def _square(self, matrix: Sparse) -> Sparse:
         return matrix[self.free][:, self.free]

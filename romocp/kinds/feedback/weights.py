@@ -10,8 +10,8 @@ from romocp.affine.sums import AffineSum
 from romocp.arrays import Array
 from romocp.description.checking import refuse
 from romocp.description.description import Description
-from romocp.description.designs import extremes
-from romocp.description.parameters import Values, describe, length, row
+from romocp.description.designs import first_extremes
+from romocp.description.parameters import Values, describe
 from romocp.description.schema import LqrTable
 from romocp.errors import InputError
 from romocp.expressions.tree import Expression
@@ -33,9 +33,8 @@ class Weighting:
             refuse(table, unused, "[lqr]", "it needs a finite horizon. Set one, or remove this key.")
         self.at(description.space.median)
         if any(weight.names for total in self.sums.values() for weight in total.weights):
-            corners = extremes(description.space, np.random.default_rng(0))
-            for index in range(min(length(corners), 64)):
-                self.at(row(corners, index))
+            for values in first_extremes(description.space, 64):
+                self.at(values)
 
     def at(self, values: Values) -> dict[str, Array]:
         return {key: _checked(key, total.at(values), values) for key, total in self.sums.items()}
