@@ -49,10 +49,7 @@ class SquareSystem:
         for chunk in chunks(weights.shape[1], n * (n + m)):
             some = weights[:, chunk]
             with np.errstate(all="ignore"):
-                matrices, loads = (
-                    (some[terms.rows].T @ terms.flat).reshape(some.shape[1], *terms.blocks.shape[1:])
-                    for terms in (self.operator, self.loads)
-                )
+                matrices, loads = self.operator.stacked(some), self.loads.stacked(some)
             solutions[..., chunk] = solve_stack(matrices, loads).T
         return solutions
 

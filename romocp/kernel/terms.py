@@ -26,6 +26,10 @@ class Terms:
         total = self.flat.T.dot(weights[self.rows])
         return total.reshape(self.blocks.shape[1:] + weights.shape[1:])
 
+    def stacked(self, weights: Array) -> Array:
+        """The sums for a batch, with the sample axis first."""
+        return (weights[self.rows].T @ self.flat).reshape(weights.shape[1], *self.blocks.shape[1:])
+
     @cached_property
     def rows(self) -> Indices:
         """`self.weights` in the integer type that indexes fastest."""

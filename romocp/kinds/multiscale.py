@@ -16,7 +16,8 @@ from romocp.multiscale.galerkin import Galerkin
 from romocp.multiscale.space import MultiscaleSpace, checked_table, multiscale_space
 from romocp.reduction.interface import Reductor
 from romocp.reduction.local_global import LocalGlobalReductor
-from romocp.reduction.stationary import StationaryReductor, TruthSnapshots
+from romocp.reduction.snapshots import TruthSnapshots
+from romocp.reduction.stationary import StationaryReductor
 from romocp.reduction.workers import Workers
 from romocp.truth.options import check_options
 from romocp.truth.solvers import Settings, solve

@@ -104,6 +104,5 @@ class Galerkin:
             source=self._source.at(values),
             controls="general",
             response=self._response,
-            overlap=None,
         )
         return CoarseSystem(system, self._states, self._controls)

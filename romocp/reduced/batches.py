@@ -1,6 +1,6 @@
 """Evaluating many samples: in chunks that stay in the cache, on all cores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -20,6 +20,10 @@ _FEWEST = 16
 def result_names(reduced: Reduced) -> list[str]:
     measured = ("cost", *reduced.outputs)
     return [*measured, *(f"{name}_bound" for name in ("state", "control", *measured)), "certified"]
+
+
+def empty_columns(names: Iterable[str], samples: int) -> dict[str, Array]:
+    return {name: np.empty(samples, bool if name == "certified" else float) for name in names}
 
 
 def for_each_chunk(
@@ -50,9 +54,7 @@ def for_each_chunk(
 
 def evaluate(reduced: Reduced, parameters: Columns, samples: int) -> dict[str, Array]:
     """The result columns."""
-    table = {
-        name: np.empty(samples, bool if name == "certified" else float) for name in result_names(reduced)
-    }
+    table = empty_columns(result_names(reduced), samples)
 
     def store(chunk: slice, batch: Batch) -> None:
         for name, column in table.items():

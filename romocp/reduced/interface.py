@@ -34,7 +34,7 @@ class Batch:
 class Reduced(Protocol):
     """The small part of a model. Its cost and size do not depend on the mesh.
 
-    It may have an `effort`: see `effort_of`.
+    It may have an `effort` and a `remark`: see `effort_of` and `remark_of`.
     """
 
     @property
@@ -83,6 +83,11 @@ def combine(matrix: Array, coordinates: Array) -> Array:
 def effort_of(reduced: Reduced) -> float:
     """The work for one sample, relative to that of a stationary model of the same size."""
     return getattr(reduced, "effort", 1.0)
+
+
+def remark_of(reduced: Reduced) -> str:
+    """What a kind of model wants said beside its errors, if they have a meaning of their own."""
+    return getattr(reduced, "remark", "")
 
 
 def classes_of(kind: str) -> tuple[type, type]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +34,8 @@ class Energy:
     whole: Sparse
     """On all nodes."""
     free: Indices
+    is_constrained: ClassVar[bool] = False
+    """Whether `solve` stays in a subspace, and so is not the inverse of the matrix."""
 
     def restrict(self, matrix: Sparse) -> Sparse:
         return matrix[self.free][:, self.free]

@@ -3,7 +3,8 @@
 from romocp.affine.products import AccurateProduct
 from romocp.description.description import Description
 from romocp.reduction.orthonormal import Orthonormal
-from romocp.reduction.stationary import Snapshots, Source, StationaryReductor
+from romocp.reduction.snapshots import Snapshots, Source
+from romocp.reduction.stationary import StationaryReductor
 from romocp.truth.solvers import Settings
 
 _COARSEST_RESOLUTION = 1e-3

@@ -1,5 +1,6 @@
 """An affine control system projected on a growing basis that state and adjoint share."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -14,10 +15,12 @@ from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE, Expression
 from romocp.kernel.saddle import SaddleSystem
 from romocp.kernel.square import SquareSystem
+from romocp.meshes.canvas import Canvas
 from romocp.reduced.actuators import ActuatorSystem
+from romocp.reduced.interface import LinearBasis
 from romocp.reduced.smoothing import Smoothing
 from romocp.reduced.stationary import Reduced
-from romocp.reduction.energy import Coercivity, Energy
+from romocp.reduction.energy import Coercivity
 from romocp.reduction.expansions import Expansion, WeightTable
 from romocp.reduction.lifting import Lifted, lifted
 from romocp.reduction.orthonormal import Orthonormal
@@ -77,7 +80,7 @@ class Projection:
         wide = bool(system.remainders) and len(self._operator) > _MOST_EXACT_TERMS[len(free) <= _SMALL_MESH]
         self._dual = energy.duals(wide)
         self._smoother = None
-        if sharpen and type(energy) is Energy and not wide:
+        if sharpen and not energy.is_constrained and not wide:
             norms = 0.0 if self.condensed else self._input_norms.at(median), self._stability.observation_norm
             self._smoother = smoother_of(system, coercivity, median, self._beta, norms)
         self._states = Orthonormal(layout.norm.__matmul__, layout.norm.shape[0], 1e-14)
@@ -156,6 +159,11 @@ class Projection:
         if self.system.points is not None:
             matrices["points"] = np.stack(self.system.points.blocks, axis=-1)
         return matrices
+
+    def basis(self, canvas: Canvas | None, spread: Callable[[Array], Array]) -> LinearBasis:
+        """`spread` takes the control's unknowns to a solution's `control`."""
+        matrices = self.matrices()
+        return LinearBasis(canvas, matrices | {"control": spread(matrices["control"])})
 
     def reduced(self, noise: Array) -> Reduced:
         table, size = self._table, self._vectors.shape[1]

@@ -1,75 +1,26 @@
 """The reductor of stationary problems: snapshots of state and adjoint in one basis."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from typing import Any, Protocol
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from romocp.affine.control import AffineControl
 from romocp.arrays import Array
 from romocp.description.description import Description
 from romocp.description.parameters import Values
-from romocp.meshes.canvas import Canvas
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.stationary import Reduced
 from romocp.reduction.calibration import Calibration
 from romocp.reduction.energy import Coercivity, Energy, EnergyOf
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.projection import Projection
+from romocp.reduction.snapshots import Snapshots, Source, TruthSnapshots
+from romocp.reduction.snapshots import snapshot_of as _snapshot
 from romocp.reduction.tightening import Tightening
-from romocp.truth.positive import operator_solver
-from romocp.truth.solvers import Series, Settings
-from romocp.truth.system import OptimalitySystem, Optimum
-
-
-class Source(Protocol):
-    """A stationary problem, from finite elements or from matrices."""
-
-    @property
-    def canvas(self) -> Canvas | None: ...
-
-    def affine(self, accuracy: float) -> AffineControl: ...
-
-    def system(self, values: Values) -> OptimalitySystem: ...
-
-    def cost(self, values: Values, optimum: Optimum) -> float: ...
-
-    def spread(self, control: Array) -> Array:
-        """From the control's unknowns (first axis) to a solution's `control`."""
-
-
-class Snapshots(Protocol):
-    """Where snapshots come from."""
-
-    @property
-    def exact(self) -> bool: ...
-
-    @property
-    def limitation(self) -> str | None: ...
-
-    @property
-    def records(self) -> dict[str, Any]:
-        """Dataclasses for the model file."""
-
-    def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]: ...
-
-
-@dataclass(frozen=True, eq=False)
-class TruthSnapshots:
-    source: Source
-    settings: Settings
-    exact: bool = True
-    limitation: str | None = None
-    records: dict[str, Any] = field(default_factory=dict)
-
-    def task(self, values: Values, start: Optimum | None) -> Callable[[], Optimum]:
-        return partial(self._solve, self.source.system(values), start)
-
-    @cached_property
-    def _solve(self) -> Series:
-        return Series(self.settings)
+from romocp.truth.solvers import Settings
+from romocp.truth.system import Optimum
 
 
 class StationaryReductor:
@@ -133,10 +84,7 @@ class StationaryReductor:
         return self._reduced
 
     def basis(self) -> LinearBasis:
-        matrices = self._projection.matrices()
-        return LinearBasis(
-            self._source.canvas, matrices | {"control": self._source.spread(matrices["control"])}
-        )
+        return self._projection.basis(self._source.canvas, self._source.spread)
 
     def full_order(self) -> dict[str, Any]:
         return {"affine": self._projection.system, **self._snapshots.records}
@@ -181,30 +129,11 @@ class StationaryReductor:
             abs(cost - columns["cost"]),
         ]
         bounds = [columns[f"{name}_bound"] for name in ("state", "control", "cost")]
-        with_unit_noise = replace(reduced, noise=reduced.noise + np.array([0, 0, 1])).evaluate(
-            values, None, False
-        )
-        excess = (10 * np.array(errors) - bounds) / [
-            1,
-            1,
-            with_unit_noise.columns["cost_bound"] - bounds[2] + 1e-300,
-        ]
+        noisier = replace(reduced, noise=reduced.noise + np.array([0, 0, 1]))
+        cost_scale = noisier.evaluate(values, None, False).columns["cost_bound"] - bounds[2] + 1e-300
+        excess = (10 * np.array(errors) - bounds) / [1, 1, cost_scale]
         # An excess beyond any rounding comes from a control that vanishes, or from an estimate that is poor.
         excess = np.where((excess > 0) & (excess < 1e-4), excess, 0.0)
         if excess.any():
             self._noise = self._noise + excess
             self._reduced = replace(reduced, noise=self._noise)
-
-
-def _snapshot(task: Callable[[], Optimum], responding: OptimalitySystem | None) -> Snapshot:
-    """State, adjoint and control, and for a few actuators the state that each causes alone."""
-    optimum = task()
-    snapshot = {"state": optimum.state, "adjoint": optimum.adjoint, "control": optimum.control}
-    if responding is not None:
-        operator = responding.operator
-        try:
-            invert = operator_solver(operator, responding.symmetric)
-            snapshot["responses"] = invert(responding.input.toarray()).T
-        except RuntimeError:  # singular at this sample: the bound does without the responses
-            pass
-    return snapshot

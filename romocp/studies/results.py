@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from romocp.errors import InputError
-from romocp.model import Model
 
 
 class Result(dict[str, Any]):
@@ -25,11 +24,6 @@ class Result(dict[str, Any]):
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self]
-
-
-def remark_of(model: Model) -> str:
-    """What a kind of model wants said beside its errors, if they have a meaning of their own."""
-    return getattr(model._reduced, "remark", "")
 
 
 def number_key(value: float) -> str:

@@ -14,13 +14,13 @@ from romocp.arrays import Array
 from romocp.errors import InputError, notify, suggest
 from romocp.files.results import require_table_path, write_table
 from romocp.model import Model, require_model
-from romocp.reduced.batches import for_each_chunk, result_names
-from romocp.reduced.interface import Batch
+from romocp.reduced.batches import empty_columns, for_each_chunk, result_names
+from romocp.reduced.interface import Batch, remark_of
 from romocp.studies import draws
 from romocp.studies.correction import corrections
 from romocp.studies.distributions import distributed
 from romocp.studies.fields import FieldTally, Part
-from romocp.studies.results import checked_seed, remark_of, whole_number
+from romocp.studies.results import checked_seed, whole_number
 from romocp.studies.sensitivity import sobol_indices
 from romocp.studies.statistics import Statistics, Tally
 from romocp.table import Table
@@ -58,7 +58,7 @@ def sample(
     started = time.perf_counter()
     tally = Tally(numeric, ("cost", *model._reduced.outputs), thresholds, model.record.tolerance)
     field_tally = FieldTally(model._basis, _example_fields(model)) if fields else None
-    kept = Table({n: np.empty(samples, bool if n == "certified" else float) for n in names}) if keep else None
+    kept = Table(empty_columns(names, samples)) if keep else None
 
     def blocks() -> Iterator[dict[str, Array]]:
         for start, table, vanishes in draws.ahead(_evaluated(model, samples, seed, method, field_tally)):
@@ -81,7 +81,7 @@ def sample(
         above_tolerance=tally.above_tolerance,
         vanishing_controls=tally.vanishing,
         failed=tally.failed,
-        remark=remark_of(model),
+        remark=remark_of(model._reduced),
         truth_solves=int(truth),
         seconds=time.perf_counter() - started,
         statistics=tally.statistics(levels, corrections(model, int(truth), seed) if truth else {}),
@@ -110,7 +110,7 @@ def _evaluated(
 
     def evaluate(start: int, parameters: dict[str, Array]) -> tuple[int, dict[str, Array], Array]:
         count = min(block, samples - start)
-        table = {name: np.empty(count, bool if name == "certified" else float) for name in names}
+        table = empty_columns(names, count)
         vanishes = np.empty(count, bool)
 
         def store(chunk: slice, batch: Batch) -> Part | None:

@@ -16,10 +16,10 @@ from romocp.errors import ConvergenceError, notify
 from romocp.kernel.policy import pays
 from romocp.model import Model, require_model
 from romocp.reduced import batches
-from romocp.reduced.interface import effort_of
+from romocp.reduced.interface import effort_of, remark_of
 from romocp.reduction.greedy import scores
 from romocp.studies.draws import Purpose, generator
-from romocp.studies.results import Result, checked_seed, remark_of, whole_number
+from romocp.studies.results import Result, checked_seed, whole_number
 from romocp.studies.verdict import verdict
 from romocp.table import Table
 
@@ -89,7 +89,7 @@ def validate(model: Model, samples: int = 20, seed: int | None = 0, *, progress:
         failed=sum(each["failed"] for each in figures),
         truth_failed=length(chosen) - len(figures),
         vanishing_controls=sum(each["control_vanishes"] for each in figures),
-        remark=remark_of(model),
+        remark=remark_of(model._reduced),
         **_speed(model, pool, float(np.median(seconds))),
         errors=errors,
         history=Result(

@@ -43,8 +43,7 @@ class OptimalitySystem:
     """See `Layout.controls`."""
     response: Sparse | None
     """control_mass^-1 input', where it is known and sparse."""
-    overlap: Sparse | None
-    """See `Overlap`. Divide by the root of the regularization to match the Schur complement."""
+    overlap: None = None
     mesh: Mesh | None = None
     free: Indices | None = None
     """The mesh's node for each unknown of the state."""
@@ -128,7 +127,6 @@ def optimality_system(
         source=(blocks.source - blocks.operator @ blocks.dirichlet)[free],
         controls=layout.controls,
         response=input_matrix.T.tocsr() if layout.controls == "actuators" else response,
-        overlap=None if layout.overlap is None else square(layout.overlap.matrix),
         mesh=mesh,
         free=free,
     )

@@ -141,8 +141,9 @@ def test_matrices_and_mesh_agree_and_the_model_file_holds_the_matrices(tmp_path)
 
 @pytest.mark.parametrize("case", ["control in a region", "cellwise", "boundary", "varying masses"])
 def test_the_structure_of_the_control_is_found(case):
-    system = romocp.Problem.from_operators(**STANDARD | CASES[case])._full_order.system({"k": 1, "a": 0.3})
-    assert system.overlap is not None
+    full_order = romocp.Problem.from_operators(**STANDARD | CASES[case])._full_order
+    system = full_order.system({"k": 1, "a": 0.3})
+    assert full_order._layout.overlap is not None
     assert abs(system.control_mass @ system.response - system.input.T).max() < 1e-15
 
 

@@ -48,16 +48,13 @@ class Grid:
 
     def vectors(self, terms: Terms) -> Array:
         """Samples x steps x the blocks' shape."""
-        return (self.weights[terms.rows].T @ terms.flat).reshape(
-            self.samples, self.steps, *terms.blocks.shape[1:]
-        )
+        return terms.stacked(self.weights).reshape(self.samples, self.steps, *terms.blocks.shape[1:])
 
     def matrices(self, terms: Terms) -> Array:
         """The same, but with one step if they do not depend on time."""
         if self.varying[terms.rows].any():
             return self.vectors(terms)
-        first = self.weights[terms.rows, :: self.steps]
-        return (first.T @ terms.flat).reshape(self.samples, 1, *terms.blocks.shape[1:])
+        return terms.stacked(self.weights[:, :: self.steps])[:, None]
 
     def flat(self, *vectors: Array) -> Array:
         """Arrays of samples x steps x unknowns, one above the other."""

@@ -26,6 +26,7 @@ _FLOOR = 0.05
 @dataclass(frozen=True, eq=False)
 class Solenoidal(Energy):
     constraint: Constraint
+    is_constrained = True
 
     @cached_property
     def unconstrained(self) -> Energy:

@@ -22,7 +22,8 @@ from romocp.reduction.flow.energy import Solenoidal
 from romocp.reduction.flow.pressures import Pressures, unbalanced
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.projection import FEW_ACTUATORS
-from romocp.reduction.stationary import StationaryReductor, TruthSnapshots
+from romocp.reduction.snapshots import TruthSnapshots
+from romocp.reduction.stationary import StationaryReductor
 from romocp.truth.flow.factors import stokes_solver
 from romocp.truth.flow.solvers import solve
 from romocp.truth.flow.system import FlowSystem

@@ -98,10 +98,7 @@ class TransientReductor:
         return self._reduced
 
     def basis(self) -> LinearBasis:
-        matrices = self._projection.matrices()
-        return LinearBasis(
-            self._source.canvas, matrices | {"control": self._source.spread(matrices["control"])}
-        )
+        return self._projection.basis(self._source.canvas, self._source.spread)
 
     def full_order(self) -> dict[str, Any]:
         return {"affine": self._projection.evolution}

@@ -103,7 +103,6 @@ def assembled(system: SpaceTimeSystem, tolerance: float) -> Optimum:
             source=system.source.ravel() + inputs @ offset,
             controls="general",
             response=whole(Stepwise((system.response,) * steps)) if plain else None,
-            overlap=None,
         ),
         tolerance,
     )
