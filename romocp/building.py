@@ -61,9 +61,7 @@ def build_to_file(
 
 def _built(problem: Problem, workers: Workers, progress: bool) -> Model:
     started, description, full_order = time.perf_counter(), problem._description, problem._full_order
-    tables, settings = description.tables, problem._settings()
-    if settings.name == "multiscale":  # bounds and errors are against the fine model
-        settings = problem._settings("auto")
+    tables, settings = description.tables, problem._fine_settings
     with workers.connected() as workers, _display(progress, tables.reduction.tolerance) as show:
         show("preparing the " + ("multiscale space" if tables.multiscale else "affine system"), 0, np.inf)
         reductor = full_order.reductor(settings, workers)

@@ -24,7 +24,6 @@ from romocp.table import Table
 if TYPE_CHECKING:
     from romocp.kinds.interface import Truth
     from romocp.problem import Problem
-    from romocp.truth.solvers import Settings
 
 FROM_TRUTH = "from_truth"
 
@@ -143,13 +142,7 @@ class Model:
         return Table(columns | results)
 
     def _truth(self, values: Values) -> "Truth":
-        return self.problem._full_order.solve(values, self._truth_settings)
-
-    @cached_property
-    def _truth_settings(self) -> "Settings":
-        """Bounds are against the fine model, even where [solver] names the multiscale approximation."""
-        settings = self.problem._settings()
-        return self.problem._settings("auto") if settings.name == "multiscale" else settings
+        return self.problem._full_order.solve(values, self.problem._fine_settings)
 
     @cached_property
     def _basis(self) -> Basis:

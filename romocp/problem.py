@@ -140,6 +140,12 @@ class Problem:
             name, given.tolerance or written.tolerance or Settings.tolerance, inherited | dict(options or {})
         )
 
+    @cached_property
+    def _fine_settings(self) -> "Settings":
+        """Bounds and errors are against the fine model, even where [solver] names the multiscale one."""
+        settings = self._settings()
+        return self._settings("auto") if settings.name == "multiscale" else settings
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Problem, (self._description,)
 

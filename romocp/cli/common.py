@@ -1,7 +1,7 @@
 """What the commands share: options, reading a problem, and printing."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -72,6 +72,30 @@ def require_other_file(output: Path, *inputs: Path | None) -> None:
         raise InputError(f"-o {output}: this command reads that file. Choose another name for the result.")
 
 
+def require_target(
+    option: str, path: Path | None, suffixes: Sequence[str], remedy: str, source: Path
+) -> None:
+    """Refuse, before any work, a result file of the wrong kind or one that could not be written."""
+    from romocp.files.atomic import require_writable
+
+    if path is None:
+        return
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{option} {path}: {remedy}")
+    require_other_file(path, source)
+    require_writable(path)
+
+
+def say_solved(
+    title: str, values: Mapping[str, float], given: Container[str], rows: Iterable[Sequence[Any]]
+) -> None:
+    """One sample: its parameters, then the rows of results."""
+    say(title)
+    say_table(
+        [*((name, value, "" if name in given else "(median)") for name, value in values.items()), *rows], "  "
+    )
+
+
 def say(text: str = "", err: bool = False) -> None:
     """Print a line. Users' text in it cannot steer the terminal."""
     click.echo(_CONTROL_CHARACTERS.sub("\N{REPLACEMENT CHARACTER}", text), err=err)
@@ -82,13 +106,9 @@ def say_json(document: Any) -> None:
     import orjson
 
     def other(value: Any) -> Any:
-        return (
-            value.tolist()
-            if hasattr(value, "tolist")
-            else dict(value)
-            if isinstance(value, Mapping)
-            else str(value)
-        )
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        return dict(value) if isinstance(value, Mapping) else str(value)
 
     say(orjson.dumps(document, other, orjson.OPT_INDENT_2 | orjson.OPT_NON_STR_KEYS).decode())
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from romocp.cli import common
+from romocp.files.suffixes import HDF5
 
 if TYPE_CHECKING:
     from romocp.model import Model
@@ -20,7 +21,7 @@ def command(source: Path, as_json: bool) -> None:
     """Check FILE, a problem or a model, and show what it holds."""
     from romocp.files.hdf5 import is_hdf5
 
-    if is_hdf5(source) or source.suffix.lower() in (".h5", ".hdf5"):
+    if is_hdf5(source) or source.suffix.lower() in HDF5:
         from romocp.model import load
         from romocp.store.model_file import verify
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from romocp.cli import common
-from romocp.errors import InputError
+from romocp.files.suffixes import HDF5, PICTURES
 
 
 @click.command(short_help="Compute the optimal feedback gain.")
@@ -42,8 +42,10 @@ def command(
     from romocp.files.results import write_table
 
     given = common.parameter_values(settings)
-    _require_target("-o", output, (".h5", ".hdf5", ".csv"), source)
-    _require_target("--plot", plot, (".png", ".svg", ".pdf"), source)
+    for option, path, suffixes in (("-o", output, (*HDF5, ".csv")), ("--plot", plot, PICTURES)):
+        common.require_target(
+            option, path, suffixes, f"give a name that ends in one of {', '.join(suffixes)}.", source
+        )
     problem = common.read_problem(source)
     started = time.perf_counter()
     feedback = lqr(problem, given, solver, tolerance)
@@ -71,19 +73,8 @@ def command(
             {"title": problem.title, **effort, **figures, "seconds": seconds, **written, "gain": gain}
         )
         return
-    common.say(problem.title or str(source))
-    rows = [(name, value, "" if name in given else "(median)") for name, value in feedback.parameters.items()]
+
     residual = "" if np.isnan(feedback.residual) else f", residual {feedback.residual:.1e}"
     work = f"{feedback.solver}, {feedback.iterations} steps{residual}, {seconds:.3g} s"
-    common.say_table([*rows, *figures.items(), ("solver", work), *written.items()], "  ")
-
-
-def _require_target(option: str, path: Path | None, suffixes: tuple[str, ...], source: Path) -> None:
-    from romocp.files.atomic import require_writable
-
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{option} {path}: give a name that ends in one of {', '.join(suffixes)}.")
-    common.require_other_file(path, source)
-    require_writable(path)
+    rows = [*figures.items(), ("solver", work), *written.items()]
+    common.say_solved(problem.title or str(source), feedback.parameters, given, rows)

@@ -8,7 +8,6 @@ import click
 
 from romocp.cli import common
 from romocp.cli.sample import count_option, seed_option
-from romocp.errors import InputError
 
 if TYPE_CHECKING:
     from romocp.studies.validation import Validation
@@ -22,17 +21,11 @@ if TYPE_CHECKING:
 @common.json_option
 def command(source: Path, output: Path | None, samples: int, seed: int, as_json: bool) -> None:
     """Solve the full-order problem in MODEL at fresh samples, and compare errors, bounds and times."""
-    from romocp.files.atomic import require_writable
     from romocp.model import load
     from romocp.studies.validation import validate
 
-    if output is not None:
-        common.require_other_file(output, source)
-        if output.suffix.lower() not in (".html", ".htm"):
-            raise InputError(
-                f"-o {output}: the report is a web page. End the name in .html; --json gives figures."
-            )
-        require_writable(output)
+    remedy = "the report is a web page. End the name in .html; --json gives figures."
+    common.require_target("-o", output, (".html", ".htm"), remedy, source)
     model = load(source)
     validation = validate(model, samples, seed, progress=True)
     if output is not None:

@@ -9,6 +9,7 @@ import click
 from romocp.cli import common
 from romocp.cli.evaluate import read_model
 from romocp.errors import ConvergenceError, InputError
+from romocp.files.suffixes import PARAVIEW
 
 if TYPE_CHECKING:
     from romocp.studies.statistics import Statistics
@@ -57,7 +58,6 @@ def command(
     as_json: bool,
 ) -> None:
     """Draw the parameters of MODEL from their distributions, and give statistics of the results."""
-    from romocp.files.atomic import require_writable
     from romocp.studies.fields import require_mesh
     from romocp.studies.sampling import QUANTILES, sample
 
@@ -66,9 +66,8 @@ def command(
     model = read_model(source)
     if fields is not None:
         require_mesh(model._basis.canvas)
-        if fields.suffix.lower() not in (".vtu", ".pvd"):
-            raise InputError(f"--fields {fields}: they are written for ParaView. End the name in .vtu.")
-        require_writable(fields)
+        remedy = "they are written for ParaView. End the name in .vtu."
+        common.require_target("--fields", fields, PARAVIEW, remedy, source)
     result = sample(
         model,
         samples,

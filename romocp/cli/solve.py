@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from romocp.cli import common
-from romocp.errors import InputError
+from romocp.files.suffixes import PARAVIEW
 
 
 @click.command(short_help="Solve the full-order problem once.")
@@ -28,14 +28,10 @@ def command(
 
     PROBLEM is a problem file, a model file, or the name of a bundled example.
     """
-    from romocp.files.atomic import require_writable
 
     given = common.parameter_values(settings)
-    if output is not None:
-        if output.suffix.lower() not in (".vtu", ".pvd"):
-            raise InputError(f"-o {output}: fields are written for ParaView. Give a name that ends in .vtu.")
-        common.require_other_file(output, source)
-        require_writable(output)
+    remedy = "fields are written for ParaView. Give a name that ends in .vtu."
+    common.require_target("-o", output, PARAVIEW, remedy, source)
     problem = common.read_problem(source)
     started = time.perf_counter()
     solution = problem.solve(given, solver, tolerance)
@@ -47,8 +43,8 @@ def command(
         figures = {name: getattr(solution, name) for name in names} | violation
         common.say_json({"title": problem.title, **figures, "seconds": seconds, **written})
         return
-    common.say(problem.title or str(source))
-    rows = [(name, value, "" if name in given else "(median)") for name, value in solution.parameters.items()]
+
     effort = f"{solution.solver}, {solution.iterations} iterations, residual {solution.residual:.1e}"
     results = [("cost", solution.cost), *solution.outputs.items(), *violation.items()]
-    common.say_table([*rows, *results, ("solver", f"{effort}, {seconds:.3g} s"), *written.items()], "  ")
+    rows = [*results, ("solver", f"{effort}, {seconds:.3g} s"), *written.items()]
+    common.say_solved(problem.title or str(source), solution.parameters, given, rows)

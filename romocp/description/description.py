@@ -9,10 +9,12 @@ from typing import Any, TypeVar
 from romocp import limits
 from romocp.description.checking import checked, one_of, plain, refuse
 from romocp.description.parameters import Parameter, ParameterSpace
+from romocp.description.parameters import describe as describe_values
 from romocp.description.schema import ParameterTable, Tables
 from romocp.errors import InputError
 from romocp.expressions.parser import RESERVED, parse
 from romocp.expressions.tree import Expression, name, number
+from romocp.expressions.validity import find_fault
 
 T = TypeVar("T")
 
@@ -81,6 +83,17 @@ class Description:
         if isinstance(source, list):
             raise InputError(f"{place}: must be one number or expression, not a list.")
         return parse(source, self.symbols, place)
+
+    def sound_weight(self, source: Any, place: str, positive: bool = False) -> Expression:
+        """One that is finite, or even positive, on the whole range of the parameters."""
+        weight = self.weight(source, place)
+        if fault := find_fault(weight, self.space.ranges, {}, positive):
+            where = f" for {describe_values(fault.parameters)}" if fault.parameters else ""
+            raise InputError(
+                f"{place}: '{source}' must be {'positive and ' * positive}finite, but is {fault.value:.4g}"
+                f"{where}. Change it, or narrow the parameter's range."
+            )
+        return weight
 
 
 def describe(source: Any, inputs: Inputs) -> Description:

@@ -15,7 +15,6 @@ from romocp.arrays import Array, Indices, Sparse
 from romocp.description.description import Description, Inputs, describe
 from romocp.errors import InputError
 from romocp.expressions.tree import Expression
-from romocp.expressions.validity import find_fault
 
 Terms = list[tuple[Any, Any]]
 
@@ -51,22 +50,9 @@ def stored_terms(description: Description, key: str) -> list[tuple[Expression, A
         raise InputError("[operators]: only Problem.from_operators writes this table. Remove it.")
     weights = (description.tables.operators or {}).get(key, [])
     return [
-        (sound_weight(description, weight, _place(key, i, weights)), description.inputs.items[f"{key} #{i}"])
+        (description.sound_weight(weight, _place(key, i, weights)), description.inputs.items[f"{key} #{i}"])
         for i, weight in enumerate(weights)
     ]
-
-
-def sound_weight(description: Description, source: Any, place: str, positive: bool = False) -> Expression:
-    """An expression that is finite, or even positive, on the whole range of the parameters."""
-    weight = description.weight(source, place)
-    ranges = {parameter.name: (parameter.low, parameter.high) for parameter in description.space.parameters}
-    if fault := find_fault(weight, ranges, {}, positive):
-        where = "".join(f", {name} = {value:.6g}" for name, value in fault.parameters.items())
-        raise InputError(
-            f"{place}: '{source}' must be {'positive and ' * positive}finite, but is {fault.value:.4g}"
-            f"{where.replace(',', ' for', 1)}. Change it, or narrow the parameter's range."
-        )
-    return weight
 
 
 def _blocks(arguments: Mapping[str, Any]) -> tuple[dict[str, Terms], Indices]:

@@ -95,6 +95,10 @@ class ParameterSpace:
     def median(self) -> dict[str, float]:
         return {parameter.name: parameter.median for parameter in self.parameters}
 
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        return {parameter.name: (parameter.low, parameter.high) for parameter in self.parameters}
+
     def __len__(self) -> int:
         return len(self.parameters)
 

@@ -9,18 +9,19 @@ from matplotlib.figure import Figure
 from romocp.arrays import Array
 from romocp.errors import InputError
 from romocp.files.atomic import replacing
+from romocp.files.suffixes import PICTURES
 
 if TYPE_CHECKING:
     from romocp.feedback.result import Feedback
 
-SUFFIXES = (".png", ".svg", ".pdf")
+
 _MOST_MAPS = 3
 _MOST_LABELS = 8
 
 
 def plot(feedback: "Feedback", path: Path | None) -> Figure:
-    if path is not None and path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"{path}: end the name of a plot in one of {', '.join(SUFFIXES)}.")
+    if path is not None and path.suffix.lower() not in PICTURES:
+        raise InputError(f"{path}: end the name of a plot in one of {', '.join(PICTURES)}.")
     source, run = feedback._full_order.source, feedback.simulate()
     maps = source.canvas is not None and source.canvas.mesh.dimension == 2
     figure = Figure(figsize=(12, 7), layout="constrained")

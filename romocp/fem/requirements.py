@@ -22,8 +22,7 @@ class Requirement:
 
     def check(self, domain: Domain, values: Values | None = None) -> None:
         """Raise `InputError` if it fails anywhere in the parameters' ranges, or at the given values."""
-        ranges = {parameter.name: (parameter.low, parameter.high) for parameter in domain.space.parameters}
-        ranges |= {name: (value, value) for name, value in (values or {}).items()}
+        ranges = domain.space.ranges | {name: (value, value) for name, value in (values or {}).items()}
         space = domain.variables(self.expression, self.support)
         fault = find_fault(self.expression, ranges, space, self.positive)
         if fault is None:

@@ -80,7 +80,7 @@ class Table:
     def switching_columns(self) -> Indices:
         """One of each kind of column in which a comparison, as in `x < a`, turns with the parameters."""
         found = []
-        box: dict[str, Any] = {p.name: (p.low, p.high) for p in self.space.parameters}
+        box: dict[str, Any] = self.space.ranges
         box |= {key: (values, values) for key, values in self._variables.items()}
         for index, form in enumerate(self.forms):
             order = nodes([form.coefficient], self._mixed)

@@ -11,7 +11,7 @@ from romocp.affine.products import nearly_equal
 from romocp.affine.sums import AffineSum
 from romocp.arrays import Array, Indices, Sparse
 from romocp.description.description import Description
-from romocp.description.operators import sound_weight, stored_terms
+from romocp.description.operators import stored_terms
 from romocp.description.parameters import Values
 from romocp.errors import InputError, notify
 from romocp.expressions.tree import ONE
@@ -55,7 +55,7 @@ class Discretisation:
 
         self._controls = controls = controls_of(inputs, self._penalty, free, median)
         written = description.source["objective"]["regularization"]
-        regularization = sound_weight(description, written, "regularization", positive=True)
+        regularization = description.sound_weight(written, "regularization", positive=True)
         observed = observation.times(self._target, lambda matrix, vector: matrix @ vector)
         self._blocks = ControlBlocks(
             operator=operator,

@@ -13,20 +13,20 @@ from romocp.arrays import Array
 from romocp.description.parameters import Columns, joined
 from romocp.errors import InputError
 from romocp.files.atomic import replacing, require_writable
+from romocp.files.suffixes import PICTURES
 from romocp.model import Model
 from romocp.report.drawing import BLUE, label_logarithmic, printable, styled
 from romocp.studies.sweeps import Grid
 from romocp.studies.verdict import word
 
-_SUFFIXES = (".png", ".svg", ".pdf")
 _MOST_POINTS = 4_000_000
 
 
 def require_plot(path: Path, grids: Sequence[Grid], samples: int) -> None:
     """Refuse, before any work, what `plot_sweep` could not draw."""
-    if path.suffix.lower() not in _SUFFIXES:
+    if path.suffix.lower() not in PICTURES:
         raise InputError(
-            f"--plot {path}: the suffix names no picture format. Use one of {', '.join(_SUFFIXES)}."
+            f"--plot {path}: the suffix names no picture format. Use one of {', '.join(PICTURES)}."
         )
     if len(grids) not in (1, 2) or samples != math.prod(grid.count for grid in grids):
         raise InputError(

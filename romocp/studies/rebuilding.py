@@ -9,20 +9,19 @@ from romocp.description.parameters import row
 from romocp.errors import InputError
 from romocp.files.atomic import replacing, require_writable
 from romocp.files.hdf5 import new_hdf5
+from romocp.files.suffixes import HDF5, PARAVIEW
 from romocp.model import FROM_TRUTH, Model
 from romocp.solution import Solution
 from romocp.studies.fields import holding, require_mesh
 from romocp.table import Table
 
-_PARAVIEW = (".vtu", ".pvd")
-
 
 def require_fields_path(path: Path, model: Model, samples: int) -> None:
     """Refuse, before any work, what `write_sample_fields` could not write."""
     suffix = path.suffix.lower()
-    if suffix not in (".h5", ".hdf5") and not (suffix in _PARAVIEW and samples == 1):
+    if suffix not in HDF5 and not (suffix in PARAVIEW and samples == 1):
         raise InputError(f"--fields {path}: end the name in .h5, or for one sample in .vtu.")
-    if suffix in _PARAVIEW:
+    if suffix in PARAVIEW:
         require_mesh(model._basis.canvas)
     require_writable(path)
 
@@ -30,7 +29,7 @@ def require_fields_path(path: Path, model: Model, samples: int) -> None:
 def write_sample_fields(path: Path, model: Model, blocks: Iterable[Table], samples: int) -> None:
     """In HDF5, a dataset for each field with the samples first, and NaN for those that failed."""
     solutions = _solutions(model, blocks)
-    if path.suffix.lower() in _PARAVIEW:
+    if path.suffix.lower() in PARAVIEW:
         for _, solution in solutions:
             solution.write(path)
         return

@@ -153,7 +153,7 @@ def _compare_all(
 
 
 def _compare(model: Model, values: Values) -> Comparison:
-    full_order, settings = model.problem._full_order, model._truth_settings
+    full_order, settings = model.problem._full_order, model.problem._fine_settings
     started = time.perf_counter()
     truth = full_order.solve(values, settings)
     seconds = time.perf_counter() - started

@@ -14,8 +14,7 @@ from romocp.description.description import Description
 from romocp.description.parameters import Values, describe
 from romocp.description.schema import Formula, LqrTable, Table
 from romocp.errors import InputError
-from romocp.expressions.tree import ONE, Expression, evaluate
-from romocp.expressions.validity import find_fault
+from romocp.expressions.tree import ONE, evaluate
 from romocp.files.matrices import read_matrix
 from romocp.kinds.feedback.weights import Weighting, require_few
 from romocp.truth.riccati.system import Regulator
@@ -93,7 +92,7 @@ class MatrixSystem:
     def state(self, source: Any, values: Values, place: str) -> Array:
         if source is None:
             return self._affine.initial.at(values)
-        return np.full(len(self.free), float(evaluate(self._weight(source, place), values)))
+        return np.full(len(self.free), float(evaluate(self._description.sound_weight(source, place), values)))
 
     def spread(self, unknowns: Array) -> Array:
         return unknowns
@@ -109,7 +108,9 @@ class MatrixSystem:
                 )
             location: list[Any] = [table, key, index] if isinstance(source, list) else [table, key]
             term = checked({"file": entry} if isinstance(entry, str) else entry, _TermTable, location)
-            terms.append((self._weight(term.times, f"{place} times"), self._read(term, key, place)))
+            terms.append(
+                (self._description.sound_weight(term.times, f"{place} times"), self._read(term, key, place))
+            )
             if terms[-1][1].shape != terms[0][1].shape:
                 first, last = (_shown(terms[i][1]) for i in (0, -1))
                 raise InputError(
@@ -129,19 +130,6 @@ class MatrixSystem:
 
         return inputs.get(f"matrix {term.name or key} {term.file}", read)
 
-    def _weight(self, source: Any, place: str) -> Expression:
-        weight = self._description.weight(source, place)
-        ranges = {
-            parameter.name: (parameter.low, parameter.high)
-            for parameter in self._description.space.parameters
-        }
-        if fault := find_fault(weight, ranges, {}, False):
-            where = f" for {describe(fault.parameters)}" if fault.parameters else ""
-            raise InputError(
-                f"{place}: must be finite, but is {fault.value:.4g}{where}. Change the expression."
-            )
-        return weight
-
     def _signals(self, key: str, source: Any, n: int) -> AffineSum:
         """B or C, dense. A single vector may be stored either way round."""
         total, axis = self._sum(key, source), "BC".index(key)
@@ -158,7 +146,7 @@ class MatrixSystem:
         """A value for all states, a list of numbers, or files."""
         place = "[lqr] initial"
         if not isinstance(source, list | dict):
-            return AffineSum.of([(self._weight(source, place), np.ones(n))])
+            return AffineSum.of([(self._description.sound_weight(source, place), np.ones(n))])
         if isinstance(source, list) and all(isinstance(entry, int | float) for entry in source):
             total = AffineSum.of([(ONE, sparse.csr_array([source], dtype=float))])
         else:
