@@ -47,6 +47,11 @@ def nearly_equal(first: Sparse, second: Sparse) -> bool:
     return bool(np.all(difference <= 1e-14 * _row_sums(first, lambda _, own: abs(first.data[own]))))
 
 
+def relative_norm(error: Array, whole: Array, matrix: Sparse) -> float:
+    """The ratio of two vectors' norms in a semidefinite matrix. Columns count together."""
+    return float(np.sqrt(abs(np.vdot(error, matrix @ error)) / (np.vdot(whole, matrix @ whole) + 1e-300)))
+
+
 def _row_sums(matrix: Sparse, terms: Callable[[slice, slice], Array]) -> Array:
     """Of the values that `terms` gives for a range of rows and the range of their entries."""
     sums = np.zeros(matrix.shape[0])

@@ -1,15 +1,16 @@
 """What the commands share: options, reading a problem, and printing."""
 
 import re
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from romocp.errors import InputError
+from romocp.errors import InputError, notify
 
 if TYPE_CHECKING:
+    from romocp.model import Model
     from romocp.problem import Problem
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -23,6 +24,31 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 set_option = click.option(
     "--set", "settings", multiple=True, metavar="NAME=VALUE", help="A parameter's value; else its median."
 )
+seed_option = click.option("--seed", type=int, default=0, metavar="S", help="Of the samples; by default 0.")
+
+
+def count_option(text: str, default: int | None) -> Callable[[Any], Any]:
+    """-n, which takes 1e6 and 1_000_000 too."""
+
+    def whole(value: Any) -> int:
+        if not float(value).is_integer() or float(value) < 1:
+            raise ValueError(f"{value} is not a count. Give a whole number, 1 or more.")
+        return int(float(value))
+
+    return click.option(
+        "-n", "--samples", type=whole, default=default, metavar="N", help=text, show_default=bool(default)
+    )
+
+
+def build_options(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the arguments `jobs` and `scheduler` to a command."""
+    jobs = click.option(
+        "--jobs", type=int, metavar="N", help="Workers on this machine; by default one on each core."
+    )
+    scheduler = click.option(
+        "--scheduler", metavar="ADDRESS", help="Use the workers of this Dask scheduler instead."
+    )
+    return jobs(scheduler(function))
 
 
 def read_problem(source: Path) -> "Problem":
@@ -37,6 +63,16 @@ def read_problem(source: Path) -> "Problem":
         return load(source).problem
     known = examples()
     return Problem.from_file(known[str(source)] if str(source) in known and not _is_file(source) else source)
+
+
+def read_model(source: Path) -> "Model":
+    """With a warning if the model missed its tolerance."""
+    from romocp.model import load
+
+    model = load(source)
+    if not model.converged:
+        notify(f"{source}: {model.record.message} The measured error was {model.record.measured_error:.2g}.")
+    return model
 
 
 def assignments(texts: Iterable[str], option: str) -> dict[str, str]:

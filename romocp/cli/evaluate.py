@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING
 import click
 
 from romocp.cli import common
-from romocp.errors import ConvergenceError, InputError, notify
+from romocp.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
-    from romocp.model import Model
     from romocp.table import Table
 
 
@@ -60,7 +59,7 @@ def command(
     if output is not None:
         common.require_other_file(output, source, rows)
         require_table_path(output)
-    model = read_model(source)
+    model = common.read_model(source)
     table = read_parameters(rows, model, [*fixed, *(grid.name for grid in grids)]) if rows else None
     sweep = Sweep(model, fixed, grids, table, extrapolate)
     counts: Counter[str] = Counter()
@@ -92,16 +91,6 @@ def command(
         facts = {"samples": sweep.samples, **counts, "file": output}
         common.say_json(facts) if as_json else common.say(f"Wrote {sweep.samples:,} rows to {output}.")
     _conclude(counts, sweep.samples)
-
-
-def read_model(source: Path) -> "Model":
-    """With a warning if the model missed its tolerance."""
-    from romocp.model import load
-
-    model = load(source)
-    if not model.converged:
-        notify(f"{source}: {model.record.message} The measured error was {model.record.measured_error:.2g}.")
-    return model
 
 
 def _counting(blocks: Iterator["Table"], counts: Counter[str]) -> Iterator["Table"]:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import click
 
 from romocp.cli import common
-from romocp.cli.sample import count_option, seed_option
 
 if TYPE_CHECKING:
     from romocp.studies.validation import Validation
@@ -16,8 +15,8 @@ if TYPE_CHECKING:
 @click.command(short_help="Compare a model with the truth, on one HTML page.")
 @common.model_argument
 @click.option("-o", "--output", type=common.PATH, metavar="REPORT.html", help="The page.")
-@count_option("The number of truth solves.", 20)
-@seed_option
+@common.count_option("The number of truth solves.", 20)
+@common.seed_option
 @common.json_option
 def command(source: Path, output: Path | None, samples: int, seed: int, as_json: bool) -> None:
     """Solve the full-order problem in MODEL at fresh samples, and compare errors, bounds and times."""
@@ -42,7 +41,7 @@ def command(source: Path, output: Path | None, samples: int, seed: int, as_json:
 
 
 def say_validation(validation: "Validation") -> None:
-    from romocp.studies.verdict import short, word
+    from romocp.studies.wording import short, word
 
     name = word(validation.certified)
     common.say(textwrap.fill(validation.verdict, 100, break_on_hyphens=False))

@@ -1,39 +1,23 @@
 """`romocp sample`, and the summary of statistics that `study` prints too."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from romocp.cli import common
-from romocp.cli.evaluate import read_model
 from romocp.errors import ConvergenceError, InputError
 from romocp.files.suffixes import PARAVIEW
 
 if TYPE_CHECKING:
     from romocp.studies.statistics import Statistics
 
-seed_option = click.option("--seed", type=int, default=0, metavar="S", help="Of the samples; by default 0.")
-
-
-def count_option(text: str, default: int | None) -> Callable[[Any], Any]:
-    """-n, which takes 1e6 and 1_000_000 too."""
-
-    def whole(value: Any) -> int:
-        if not float(value).is_integer() or float(value) < 1:
-            raise ValueError(f"{value} is not a count. Give a whole number, 1 or more.")
-        return int(float(value))
-
-    return click.option(
-        "-n", "--samples", type=whole, default=default, metavar="N", help=text, show_default=bool(default)
-    )
-
 
 @click.command(short_help="Sample a model's parameters, and give statistics.")
 @common.model_argument
-@count_option("The number of samples.", 100_000)
-@seed_option
+@common.count_option("The number of samples.", 100_000)
+@common.seed_option
 @click.option("--method", default="sobol", metavar="NAME", help="sobol (the default), latin or random.")
 @click.option("--sobol", is_flag=True, help="Add first-order and total Sobol indices.")
 @click.option("--quantile", "levels", type=float, multiple=True, metavar="LEVEL", help="Such as 0.999.")
@@ -63,7 +47,7 @@ def command(
 
     if output is not None:
         common.require_other_file(output, source)
-    model = read_model(source)
+    model = common.read_model(source)
     if fields is not None:
         require_mesh(model._basis.canvas)
         remedy = "they are written for ParaView. End the name in .vtu."
@@ -93,7 +77,8 @@ def command(
 
 def say_statistics(result: "Statistics", levels: Iterable[float] = ()) -> None:
     from romocp.studies.draws import METHODS
-    from romocp.studies.verdict import caveats, counted, duration, short, word
+    from romocp.studies.verdict import caveats
+    from romocp.studies.wording import counted, duration, short, word
 
     found, levels = result.statistics, sorted({0.05, 0.5, 0.95, *levels})
     common.say(

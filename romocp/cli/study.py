@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 import click
 
 from romocp.cli import common
-from romocp.cli.build import build_options
 from romocp.cli.info import model_facts
 from romocp.cli.report import say_validation
-from romocp.cli.sample import count_option, require_all_solved, say_statistics, seed_option
+from romocp.cli.sample import require_all_solved, say_statistics
 from romocp.errors import ConvergenceError
 
 if TYPE_CHECKING:
@@ -25,7 +24,7 @@ _SAMPLING_SECONDS = 10
 @click.option(
     "-o", "--output", "folder", type=common.PATH, required=True, metavar="DIR", help="For the results."
 )
-@count_option("The number of samples. By default 100,000, or fewer if they take over 10 s.", None)
+@common.count_option("The number of samples. By default 100,000, or fewer if they take over 10 s.", None)
 @click.option(
     "--validate",
     "solves",
@@ -34,8 +33,8 @@ _SAMPLING_SECONDS = 10
     metavar="N",
     help="Truth solves; by default 10.",
 )
-@seed_option
-@build_options
+@common.seed_option
+@common.build_options
 @common.json_option
 def command(
     source: Path,

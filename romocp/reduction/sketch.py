@@ -13,7 +13,7 @@ _RISK = 5e-5  # that the estimate falls below the norm, for each sample
 
 
 class Sketch:
-    """For z normal with the covariance X^-1, (z'r)^2 has the mean |r|_X'^2. It acts as an `Orthonormal`."""
+    """For z normal with the covariance X^-1, (z'r)^2 has the mean |r|_X'^2. It is a `Coordinates`."""
 
     def __init__(self, energy: Sparse, count: int = _PROBES) -> None:
         draw = _by_factors if is_factorable(energy) else _by_multigrid

@@ -17,7 +17,7 @@ from romocp.report.drawing import (
 )
 from romocp.studies.results import Result
 from romocp.studies.tallies import Sketch
-from romocp.studies.verdict import word
+from romocp.studies.wording import word
 
 _MOST_BINS = 48
 

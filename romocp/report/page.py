@@ -17,7 +17,7 @@ from romocp.report import charts
 from romocp.report.drawing import number, styled, within
 from romocp.report.fields import comparison_rows, statistics_rows
 from romocp.report.medium import medium_rows
-from romocp.studies import verdict
+from romocp.studies import verdict, wording
 from romocp.studies.draws import METHODS
 from romocp.studies.results import Result
 from romocp.studies.statistics import Statistics
@@ -52,7 +52,7 @@ def write_report(
         worst=worst.figures,
         sentences=verdict.verdict(validation, model.record.message),
         standing="missed" if not validation.tolerance_held else "held" if trusted else "doubtful",
-        word=verdict.word(validation.certified),
+        word=wording.word(validation.certified),
         measured=("cost", *model._reduced.outputs),
         captured=model.problem.captured_variance,
         version=__version__,
@@ -67,7 +67,7 @@ def _uncertainty(model: Model, statistics: Statistics) -> dict[str, Any]:
     histogram = partial(charts.histogram, statistics.samples)
     histograms = [histogram(name, sketches[name], statistics.statistics[name].mean) for name in drawn]
     for quantity in ("state", "control")[: 1 if len(drawn) % 3 == 2 else 2]:  # rows of three
-        label = f"error {verdict.word(statistics.certified)} of the {quantity}"
+        label = f"error {wording.word(statistics.certified)} of the {quantity}"
         histograms.append(histogram(label, sketches[f"{quantity}_bound"], math.nan, logarithmic=True))
     indices = statistics.get("sobol", {}) if len(model.parameters) > 1 else {}
     return {
@@ -105,8 +105,8 @@ def _template() -> jinja2.Template:
     environment.filters.update(
         number=number,
         within=within,
-        short=verdict.short,
-        duration=lambda seconds: verdict.duration(seconds).replace(" ", "\N{NO-BREAK SPACE}"),
-        counted=verdict.counted,
+        short=wording.short,
+        duration=lambda seconds: wording.duration(seconds).replace(" ", "\N{NO-BREAK SPACE}"),
+        counted=wording.counted,
     )
     return environment.get_template("page.html")

@@ -17,7 +17,7 @@ from romocp.files.suffixes import PICTURES
 from romocp.model import Model
 from romocp.report.drawing import BLUE, label_logarithmic, printable, styled
 from romocp.studies.sweeps import Grid
-from romocp.studies.verdict import word
+from romocp.studies.wording import word
 
 _MOST_POINTS = 4_000_000
 

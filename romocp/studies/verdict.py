@@ -1,8 +1,7 @@
 """What a validation and a sampling run come to, in plain words."""
 
-import math
-
 from romocp.studies.results import Result
+from romocp.studies.wording import counted, duration, short, word
 
 
 def verdict(validation: Result, build_message: str) -> list[str]:
@@ -55,30 +54,6 @@ def open_shares(statistics: Result) -> list[str]:
         if max(further, default=0.0) >= 0.01:
             found.append(f"The error {name} of {column} widens its indices' ± by up to {max(further):.2f}.")
     return found
-
-
-def word(certified: bool) -> str:
-    return "bound" if certified else "estimate"
-
-
-def short(value: float) -> str:
-    """Two digits, as in 1.5e-4."""
-    if not math.isfinite(value):
-        return "n/a" if math.isnan(value) else "infinite"
-    if value == 0 or 0.01 <= abs(value) < 1e9:
-        rounded = float(f"{value:.2g}")
-        return f"{rounded:,.0f}" if abs(rounded) >= 10 else f"{rounded:g}"
-    mantissa, exponent = f"{value:.1e}".split("e")
-    return f"{mantissa.removesuffix('.0')}e{int(exponent)}"
-
-
-def duration(seconds: float) -> str:
-    scale, unit = (1e6, "µs") if seconds < 1e-3 else (1e3, "ms") if seconds < 1 else (1, "s")
-    return f"{short(seconds * scale)} {unit}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _accuracy(validation: Result) -> str:

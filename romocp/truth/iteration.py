@@ -8,7 +8,8 @@ import numpy as np
 
 from romocp.arrays import Array
 from romocp.errors import ConvergenceError
-from romocp.truth.balanced import Balanced, bordered
+from romocp.truth.balanced import Balanced
+from romocp.truth.linear.bordering import bordered
 from romocp.truth.linear.krylov import Iterate, Map, gmres
 from romocp.truth.system import Optimum
 

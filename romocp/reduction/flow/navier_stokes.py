@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from romocp.affine.control import AffineControl
+from romocp.affine.products import relative_norm
 from romocp.arrays import Array
 from romocp.description.description import Description
 from romocp.description.parameters import Values
@@ -104,7 +105,7 @@ class NavierStokesReductor(StokesReductor):
             ("control", snapshot["control"], self.affine.blocks.control_mass.at(values)),
         ):
             own = matrices[field] @ coordinates[field]
-            error = np.sqrt(abs((truth - own) @ (norm @ (truth - own))) / (own @ (norm @ own) + 1e-300))
+            error = relative_norm(truth - own, own, norm)
             if _TELLING[0] < error < _TELLING[1]:
                 shortfall = max(_MARGIN * error / batch.columns[f"{field}_bound"], 1.0)
                 self._amplification = float(min(self._amplification * shortfall, _MOST_AMPLIFICATION))

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from romocp.affine.products import AccurateProduct
+from romocp.affine.products import AccurateProduct, relative_norm
 from romocp.affine.transient import AffineEvolution
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array
 from romocp.description.parameters import ParameterSpace, Values
 from romocp.description.schema import ReductionTable
 from romocp.meshes.canvas import Canvas
@@ -134,12 +134,8 @@ def _snapshot(system: SpaceTimeSystem, settings: Settings) -> Snapshot:
         return {"state": truth.state, "adjoint": truth.adjoint, "errors": np.array(errors)}
     better = solve(system, settings, truth, margin=_FURTHER)
 
-    def error(rough: Array, fine: Array, matrix: Sparse) -> float:
-        gap = rough - fine
-        return float(np.sqrt(np.vdot(gap, gap @ matrix) / (np.vdot(fine, fine @ matrix) + 1e-300)))
-
     errors = [
-        error(truth.state, better.state, system.inertia),
-        error(truth.control, better.control, system.control_mass),
+        relative_norm((truth.state - better.state).T, better.state.T, system.inertia),
+        relative_norm((truth.control - better.control).T, better.control.T, system.control_mass),
     ]
     return {"state": better.state, "adjoint": better.adjoint, "errors": np.array(errors)}

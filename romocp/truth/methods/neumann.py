@@ -11,9 +11,10 @@ from scipy import sparse
 from romocp.affine.products import AccurateProduct
 from romocp.arrays import Array, Indices, Sparse
 from romocp.errors import InputError
-from romocp.truth.balanced import Balanced, bordered
+from romocp.truth.balanced import Balanced
 from romocp.truth.blocks import Blocks
 from romocp.truth.iteration import Correction, Method
+from romocp.truth.linear.bordering import bordered
 from romocp.truth.linear.definite import floating
 from romocp.truth.linear.factors import diagonal_lu
 from romocp.truth.linear.krylov import Iterate, Map, sqmr

@@ -8,7 +8,7 @@ from romocp.arrays import Array
 from romocp.truth.direct import solve_directly
 from romocp.truth.linear.factors import exact_inverses
 from romocp.truth.system import OptimalitySystem, Optimum
-from romocp.truth.transient.methods import Attempt, Method, left_preconditioned
+from romocp.truth.transient.attempts import Attempt, Method, left_preconditioned
 from romocp.truth.transient.steps import Marching, Stepwise, factors_fit
 from romocp.truth.transient.system import SpaceTimeSystem, Triple
 

@@ -5,8 +5,6 @@ b the regularization, G = B Q^-1 B' / b, and M the mass matrix. Each stands for 
 """
 
 import operator
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,23 +14,11 @@ from romocp.truth.linear import krylov
 from romocp.truth.linear.chebyshev import mass_inverse
 from romocp.truth.linear.factors import congruent
 from romocp.truth.linear.krylov import Map
+from romocp.truth.transient.attempts import Attempt, Flat, Method, left_preconditioned
 from romocp.truth.transient.steps import Marching, Stepwise, marching
 from romocp.truth.transient.system import SpaceTimeSystem, Triple
 
 _CHEBYSHEV_STEPS = {2: 6, 3: 10}
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """A method that faces one set of loads."""
-
-    norm: float
-    """Of the loads, in the method's own measure."""
-    run: Callable[[float, int], tuple[Triple, int]]
-    """From a relative tolerance and the most steps allowed to a solution and the steps taken."""
-
-
-Method = Callable[[Triple], Attempt]
 
 
 class Approximations:
@@ -100,7 +86,7 @@ def presb(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
     """GMRES with Axelsson's preconditioner, for C_k = c_k b G. It needs no solve with a mass matrix.
 
     With p_k = sqrt(c_k b) q_k and S_k = sqrt(c_k b) G, the rows are S y + L'q = z and L y - S q = f, where
-    L' is now scaled on both sides. The preconditioner takes a sweep with L + S and one with L' + S.
+    L' stands for its scaling on both sides. The preconditioner takes a sweep with L + S and one with L' + S.
     """
     weights, coupling, response = system.matched_weights, system.coupling, system.response
     assert weights is not None
@@ -134,38 +120,6 @@ def presb(system: SpaceTimeSystem, cycles: int | None = None) -> Method:
         )
 
     return attempt
-
-
-def left_preconditioned(
-    apply: Callable[..., tuple[Array, ...]], loads: tuple[Array, ...], complete: Callable[..., Triple]
-) -> Attempt:
-    """GMRES for a system and loads that are preconditioned already. `complete` makes its solution whole."""
-    flat = Flat(loads)
-    joined = flat.join(loads)
-
-    def run(tolerance: float, most_steps: int) -> tuple[Triple, int]:
-        restart = int(np.clip(1e8 // len(joined), 10, 100))
-        found = krylov.gmres(flat.lift(apply), joined, None, tolerance, most_steps, restart)
-        return complete(*flat.split(found.solution)), found.iterations
-
-    return Attempt(float(np.linalg.norm(joined)), run)
-
-
-class Flat:
-    """Between several arrays, shaped like the examples, and the one vector of a Krylov method."""
-
-    def __init__(self, examples: tuple[Array, ...]) -> None:
-        self._shapes = [example.shape for example in examples]
-        self._ends = np.cumsum([example.size for example in examples])[:-1]
-
-    def join(self, parts: tuple[Array, ...]) -> Array:
-        return np.concatenate([part.ravel() for part in parts])
-
-    def split(self, vector: Array) -> tuple[Array, ...]:
-        return tuple(map(np.reshape, np.split(vector, self._ends), self._shapes))
-
-    def lift(self, function: Callable[..., tuple[Array, ...]]) -> Map:
-        return lambda vector: self.join(function(*self.split(vector)))
 
 
 def step_inverses(system: SpaceTimeSystem) -> tuple[Map, Map]:

@@ -10,7 +10,7 @@ from romocp.truth.options import check_options
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
 from romocp.truth.transient import direct, methods, subspace
-from romocp.truth.transient.methods import Method
+from romocp.truth.transient.attempts import Method
 from romocp.truth.transient.system import SpaceTimeSystem
 
 NAMES = ("auto", "direct", "gmres", "minres", "presb")
