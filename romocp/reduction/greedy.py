@@ -13,7 +13,7 @@ from romocp.description.parameters import Columns, ParameterSpace, Values, descr
 from romocp.description.schema import ReductionTable
 from romocp.reduced.interface import effort_of
 from romocp.reduced.record import BuildRecord
-from romocp.reduction.interface import Approximate, Reductor
+from romocp.reduction.interface import Approximate, Finishing, Reductor
 from romocp.reduction.pool import SnapshotPool
 from romocp.reduction.scores import Scores, rounded, scores, spread_out
 from romocp.reduction.workers import Workers
@@ -87,6 +87,9 @@ class Greedy:
             suspects, errors = self._measure(rows(fresh, worst[:1]))
             if not hopeful or errors.max() <= tolerance or not self._repair(suspects, errors):
                 break
+        if reason == "tolerance" and isinstance(self._reductor, Finishing) and self._reductor.finish():
+            trained, checked = self._score(), scores(self._reductor.reduced(), fresh)
+            errors = self._measure(rows(fresh, [int(checked.settled.argmax())]))[1]
         if reason == "tolerance" and max(checked.worst, errors.max()) > tolerance:
             reason = "stalled"
         bounds, history_errors = np.array(list(self._history.values())).T

@@ -35,6 +35,14 @@ class Reductor(Protocol):
 
 
 @runtime_checkable
+class Finishing(Protocol):
+    """A reductor with work that pays only once the basis is complete."""
+
+    def finish(self) -> bool:
+        """Make the model faster, and say whether it has changed."""
+
+
+@runtime_checkable
 class Approximate(Protocol):
     """A reductor whose snapshots are not the truth's, so that the bound cannot lead the greedy alone."""
 

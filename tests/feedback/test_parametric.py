@@ -1,5 +1,7 @@
 """Reduced feedback models against the full solve."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -7,8 +9,11 @@ from scipy import io
 
 import romocp
 from romocp.cli.main import main
+from romocp.kernel import riccati_modal
 from romocp.kernel.riccati import Equation
+from romocp.reduced import feedback
 from romocp.reduction import greedy
+from romocp.reduction.feedback import patches
 from tests.feedback.systems import error, plate, reference, rod
 
 pytestmark = pytest.mark.filterwarnings("ignore::romocp.errors.Notice")
@@ -60,6 +65,44 @@ def test_a_model_of_matrices_needs_no_other_file(tmp_path):
     for command in ("sample {0}/model.h5 -n 16", "report {0}/model.h5 -n 2 -o {0}/report.html"):
         result = CliRunner().invoke(main, [word.format(tmp_path) for word in command.split()])
         assert result.exit_code == 0 and "gain_norm" in result.stdout, result.output
+
+
+def test_patches_keep_the_tolerance_and_honest_estimates(monkeypatch, tmp_path):
+    monkeypatch.setattr(patches, "_SMALL", 0)
+    monkeypatch.setattr(patches, "_WORTHWHILE", 0.9)
+    monkeypatch.setattr(patches, "_PATCHES", 6)
+    monkeypatch.setattr(feedback, "_MODAL_SIZE", 0)
+    tables = COMMON | {"parameters": {"k": {"loguniform": [1e-2, 1e2]}}, "equation": DIFFUSION}
+    problem = romocp.Problem.from_dict(plate(8, **tables))
+    romocp.build(problem, jobs=1).save(tmp_path / "model.h5")
+    model, values = romocp.load(tmp_path / "model.h5"), np.geomspace(1e-2, 1e2, 7)
+    reduced, table = model._reduced, model.evaluate({"k": values})
+    assert model.converged and sum(0 < part.shape[1] < model.size for part in reduced.patches.vectors) > 2
+    for index, k in enumerate(values):
+        found, truth = model.solve({"k": k}), romocp.lqr(problem, {"k": k})
+        assert error(found.gain, truth.gain) < found.bounds["control"] < 1e-3
+        assert abs(found.cost / truth.cost() - 1) < found.bounds["state"] + 1e-6
+        assert table["gain_norm"][index] == pytest.approx(found.outputs["gain_norm"], rel=1e-9)
+    strict, whole = (
+        replace(reduced, patches=other).evaluate({"k": values}, 7, False).columns["gain_norm"]
+        for other in (replace(reduced.patches, limit=0.0), None)
+    )
+    assert strict == pytest.approx(whole, rel=1e-12) and not np.array_equal(whole, table["gain_norm"])
+
+
+@pytest.mark.parametrize(("inputs", "drift", "price"), [(1, 0.0, 1e-2), (2, 0.3, 1e3), (3, 0.8, 1e4)])
+def test_the_modal_solver_agrees_with_scipy_and_knows_its_error(inputs, drift, price):
+    random, roots = np.random.default_rng(inputs), np.geomspace(1e-2, 1e2, 30)
+    b, c, start, mixing = (random.standard_normal(s) for s in ((30, inputs), (2, 30), (30, 1), (30, 30)))
+    skew, b = (mixing - mixing.T) / np.linalg.norm(mixing - mixing.T, 2), b * roots[:, None] / price**0.5
+    a = roots[:, None] * (drift * skew - np.eye(30)) * roots
+    gain, exact = reference((np.eye(30), a, b, c))
+    for tolerance in (1e-4, 1e-7):
+        value, left = riccati_modal.steady(a, b, c.T @ c, start, tolerance)
+        assert left <= tolerance and error(b.T @ value, gain) < left + 1e-8
+        assert error(start.T @ value @ start, start.T @ exact @ start) < left + 1e-8
+    for other in (a + np.eye(30), a + 100 * skew):
+        assert riccati_modal.steady(other, b, c.T @ c, start, 1e-4) is None
 
 
 def test_a_poor_multiscale_space_is_reported():

@@ -16,6 +16,7 @@ from romocp.description.parameters import Values, row
 from romocp.meshes.canvas import Canvas
 from romocp.reduced.feedback import Basis, Estimator, Reduced
 from romocp.reduction.expansions import WeightTable
+from romocp.reduction.feedback.patches import patched
 from romocp.reduction.feedback.snapshots import Modes, snapshot
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.workers import Workers
@@ -82,7 +83,7 @@ class FeedbackReductor:
         self._modes = Modes(system, loop.slowest, self._tolerance)
         self._space, self._sketch = self._modes.space, loop.noise_response(_SKETCH)
         self._poles = loop.slowest * np.geomspace(1.0, np.clip(system.rate / loop.slowest, 2, 1e3), 4)
-        self._table = WeightTable()
+        self._table, self._parameters, self._seed = WeightTable(), space, table.seed
         self._visits: Counter[tuple[float, ...]] = Counter()
         self._reduced: Reduced | None = None
         self._basis: Basis | None = None
@@ -103,6 +104,13 @@ class FeedbackReductor:
 
     def tighten(self, values: Values) -> bool:
         return False
+
+    def finish(self) -> bool:
+        whole = self.reduced()
+        self._reduced = patched(
+            whole, self._parameters, self._tolerance, np.random.default_rng([self._seed, 2])
+        )
+        return self._reduced is not whole
 
     def reduced(self) -> Reduced:
         if self._reduced is None:
@@ -164,6 +172,7 @@ class FeedbackReductor:
             steps=affine.steps,
             accuracy=0.2 * self._tolerance,
             estimator=Estimator(sketches[0], sketches[1], sketches[2], self._poles, anchors, np.ones((1, 2))),
+            patches=None,
         )
 
     def _calibrated(self, plain: Reduced) -> Estimator:

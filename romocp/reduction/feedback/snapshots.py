@@ -11,11 +11,12 @@ import numpy as np
 from romocp.arrays import Array, Sparse
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.orthonormal import Orthonormal
+from romocp.truth.linear.definite import is_definite
 from romocp.truth.riccati.space import Space
-from romocp.truth.riccati.system import Regulator, Riccati, compressed, is_definite
+from romocp.truth.riccati.system import Regulator, Riccati, compressed
 from romocp.truth.riccati.trajectories import ClosedLoop
 
-_SHARES = {
+SHARES = {
     "gain": 1,
     "adjoints": 1,
     "states": 0.1,
@@ -54,7 +55,7 @@ class Modes:
     def add(self, found: Snapshot, most: int, weight: float) -> None:
         """Renew the space, with at most so many vectors."""
         parts = []
-        for name, share in _SHARES.items():
+        for name, share in SHARES.items():
             part = self.space.test(found[name]) if name.endswith("states") else found[name]
             parts.append(part * (share / (np.sqrt(np.sum(part * (self._metric @ part))) or 1.0)))
         block, pool = weight * np.hstack(parts), self._pool.vectors
