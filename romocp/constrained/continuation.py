@@ -9,33 +9,49 @@ from dataclasses import replace
 import numpy as np
 
 from romocp.arrays import Array
-from romocp.constrained.controls import DualNewton, Outcome
+from romocp.constrained.controls import MOST_STEPS, DualNewton, Outcome
 from romocp.constrained.plant import Point, anywhere
 from romocp.constrained.states import Penalty, penalised
 
 RATIO = 10.0
 _ROUGH = 1e-2
+_ROUGH_FORCES = 0.3  # the next stage moves the nodes in contact more than that
 _MOST_STAGES = 16
-_MOST_STEPS = 200  # in one stage
+_WARM_STAGES = 3
 _FEW_STEPS = 8
 
 
 def minimise(
-    newton: DualNewton, penalty: Penalty | None, start: Point, tolerance: float, warm: bool = False
+    newton: DualNewton,
+    penalty: Penalty | None,
+    start: Point,
+    tolerance: float,
+    warm: bool = False,
+    contact: Array | None = None,
 ) -> Outcome:
-    """The optimum of each sample. `warm` says that the face of `start` is likely to be near it."""
+    """The optimum of each sample. `warm` says that the face of `start` is likely to be near it.
+
+    `contact` is a guess of the nodes at the state's bounds, as for `Penalty.tied`. It saves the first stages.
+    """
     if penalty is None:
         return _at_rest(newton, _without_penalty(newton, start, tolerance, warm))
-    outcome = _without_penalty(newton, start, _ROUGH, warm)
-    for stage in range(penalty.stages, 0, -1):
+    if contact is None:
+        outcome, stages = _without_penalty(newton, start, _ROUGH, warm), penalty.stages
+    else:
+        stages, everyone = min(penalty.stages, _WARM_STAGES), np.ones((len(start.state), 1, 1), bool)
+        outcome = penalised(
+            newton, penalty.softer(RATIO**stages), start, everyone, _ROUGH_FORCES, MOST_STEPS, contact
+        )
+        stages -= 1
+    for stage in range(stages, 0, -1):
         wanted = outcome.solved & anywhere(penalty.excess(newton.plant.nodes(outcome.point.state)) != 0)
         if wanted.any():
-            softer = replace(penalty, stiffness=penalty.stiffness / RATIO**stage)
+            softer = penalty.softer(RATIO**stage)
             outcome = outcome.then(
-                penalised(newton, softer, outcome.point, wanted, _ROUGH, _MOST_STEPS), wanted
+                penalised(newton, softer, outcome.point, wanted, _ROUGH_FORCES, MOST_STEPS), wanted
             )
     wanted = outcome.solved
-    last = penalised(newton, penalty, outcome.point, wanted, tolerance, _MOST_STEPS)
+    last = penalised(newton, penalty, outcome.point, wanted, tolerance, MOST_STEPS)
     return _at_rest(newton, outcome.then(last, wanted))
 
 
@@ -80,8 +96,8 @@ def _without_penalty(newton: DualNewton, start: Point, tolerance: float, warm: b
         outcome = advance(outcome, stages, wanted, _FEW_STEPS)
         wanted &= ~outcome.solved & (outcome.residual > _ROUGH)
         stages += 2 * wanted
-    outcome = advance(outcome, stages, ~outcome.solved & (stages == 0), _MOST_STEPS)
+    outcome = advance(outcome, stages, ~outcome.solved & (stages == 0), MOST_STEPS)
     while (wanted := stages > 0).any():
         stages -= wanted
-        outcome = advance(outcome, stages, wanted, _MOST_STEPS)
+        outcome = advance(outcome, stages, wanted, MOST_STEPS)
     return outcome

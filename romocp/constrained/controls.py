@@ -16,6 +16,7 @@ from romocp.constrained.box import Box
 from romocp.constrained.plant import Face, Plant, Point, anywhere, choose, dot, norm
 from romocp.constrained.search import ARMIJO, step_length
 
+MOST_STEPS = 200  # in one stage
 _LOOSEST, _TIGHTEST = 1e-3, 1e-8  # accuracies of a step
 _ROUNDING = 1e-6  # a change below this that does not shrink is rounding
 

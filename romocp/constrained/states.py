@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from romocp.arrays import Array
-from romocp.constrained.controls import DualNewton, Outcome, Springs
+from romocp.constrained.controls import MOST_STEPS, DualNewton, Outcome, Springs
 from romocp.constrained.plant import Point, anywhere, choose, dot, norm
 from romocp.constrained.search import ARMIJO, step_length
 
@@ -24,6 +24,9 @@ class Penalty:
     stages: int = 0
     """Of the continuation that leads up to this stiffness."""
 
+    def softer(self, ratio: float) -> "Penalty":
+        return replace(self, stiffness=self.stiffness / ratio)
+
     def excess(self, nodes: Array) -> Array:
         """Positive above the upper bound, negative below the lower."""
         return nodes - np.clip(nodes, self.low, self.high)
@@ -32,18 +35,33 @@ class Penalty:
         rest = np.clip(nodes, self.low, self.high)
         return Springs(self.stiffness * (rest != nodes), rest)
 
+    def tied(self, contact: Array) -> Springs:
+        """Springs to the lower bound where `contact` is -1, and to the upper where it is 1."""
+        rest = np.where(contact < 0, self.low, self.high)
+        tied = (contact != 0) & np.isfinite(rest)
+        return Springs(self.stiffness * tied, np.where(tied, rest, 0.0))
+
 
 def penalised(
-    newton: DualNewton, penalty: Penalty, start: Point, wanted: Array, tolerance: float, most_steps: int
+    newton: DualNewton,
+    penalty: Penalty,
+    start: Point,
+    wanted: Array,
+    tolerance: float,
+    most_steps: int,
+    contact: Array | None = None,
 ) -> Outcome:
-    """The optimum with the penalty. The first step is taken in full, so any start will do."""
+    """The optimum with the penalty. The first step is taken in full, so any start will do.
+
+    Its springs are on the nodes of `contact`, or else on those that `start` takes beyond their bounds.
+    """
     plant, point, live = newton.plant, start, wanted.copy()
     steps, residual, solved = np.zeros(live.shape, int), np.zeros(live.shape), np.ones_like(live)
     nodes, found = plant.nodes(point.state), start
     for step in range(most_steps):
-        springs = penalty.springs(nodes)
+        springs = penalty.springs(nodes) if step or contact is None else penalty.tied(contact)
         inner = replace(newton, springs=springs)
-        outcome = inner.run(found, live, tolerance, most_steps)
+        outcome = inner.run(found, live, tolerance, MOST_STEPS)
         found, reached = outcome.point, plant.nodes(outcome.point.state)
         steps += outcome.steps
         solved &= outcome.solved | ~live

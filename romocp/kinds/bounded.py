@@ -78,7 +78,9 @@ class Discretisation:
             )
         return replace(truth, violation=violation)
 
-    def task(self, values: Values, settings: Settings, system: System | None = None) -> Callable[[], Optimum]:
+    def task(
+        self, values: Values, settings: Settings, system: System | None = None, contact: Array | None = None
+    ) -> Callable[[], Optimum]:
         """The solve, with only the data that it needs."""
         system = system or self.plain.system(values)
         limits = bounds.limits_at(self.control_range, values, bounds.CONTROL)
@@ -92,7 +94,9 @@ class Discretisation:
         )
         weight, stages = self.penalty
         return partial(
-            solve, Penalty(low, high, weight / self._cost_unit(values) * self.volumes[free], stages)
+            solve,
+            Penalty(low, high, weight / self._cost_unit(values) * self.volumes[free], stages),
+            contact=contact,
         )
 
     @cached_property

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from romocp.arrays import Array
+from romocp.constrained.sweeps import Solver
 from romocp.kernel.chain import inverses, times
 from romocp.kernel.lapack import solve_stack
 
@@ -63,6 +64,22 @@ def solve_once(
     return state, unforced - times(reaction, state)
 
 
+def stiff_solver(operator: Array, observation: Array, coupling: Array) -> Solver:
+    """For a stationary system with springs. Its triangular factors cost a quarter of its inverse."""
+    from scipy.linalg.lapack import dgetrf, dgetrs
+
+    matrices, unit = _balanced_matrix(operator, observation, coupling)
+    factors, unit = [dgetrf(matrix.T, overwrite_a=True)[:2] for matrix in matrices[:, 0]], unit[:, 0]
+
+    def solve(target: Array, source: Array) -> tuple[Array, Array]:
+        loads = np.concatenate([target / unit, source], axis=2)[:, 0]
+        found = [dgetrs(*own, load, trans=1)[0] for own, load in zip(factors, loads, strict=True)]
+        state, adjoint = np.split(np.reshape(found, (len(loads), 1, loads.shape[1])), 2, axis=2)
+        return state, unit * adjoint
+
+    return solve
+
+
 def _at(matrices: Array, step: int) -> Array:
     return matrices if matrices.shape[1] == 1 else matrices[:, step : step + 1]
 
@@ -73,11 +90,16 @@ def _eliminated(stepper: Array, observation: Array, coupling: Array, inverse: Ar
     return np.block([[closed @ coupling @ inverse.mT, closed], [closed.mT, -(reaction @ closed)]])
 
 
-def _balanced(stepper: Array, observation: Array, coupling: Array) -> Array:
-    """With the adjoint in the unit that balances the two diagonal blocks."""
+def _balanced_matrix(stepper: Array, observation: Array, coupling: Array) -> tuple[Array, Array]:
+    """With the adjoint in the unit that balances the two diagonal blocks, and that unit."""
     seen, driven = (abs(block).max(axis=(2, 3), keepdims=True) for block in (observation, coupling))
-    unit, size = np.sqrt(np.where((seen > 0) & (driven > 0), seen / driven, 1.0)), stepper.shape[2]
-    pivot = inverses(np.block([[observation / unit, stepper.mT], [stepper, -unit * coupling]]))
+    unit = np.sqrt(np.where((seen > 0) & (driven > 0), seen / driven, 1.0))
+    return np.block([[observation / unit, stepper.mT], [stepper, -unit * coupling]]), unit
+
+
+def _balanced(stepper: Array, observation: Array, coupling: Array) -> Array:
+    matrix, unit = _balanced_matrix(stepper, observation, coupling)
+    pivot, size = inverses(matrix), stepper.shape[2]
     pivot[..., :size, :size] /= unit
     pivot[..., size:, size:] *= unit
     return pivot

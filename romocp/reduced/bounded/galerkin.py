@@ -126,10 +126,11 @@ class Galerkin:
                 low, high, self.state_bounds.stiffness / unit[:, None, None], self.state_bounds.stages
             )
         start = self.anchors.start(nearest, box, self.size)
-        if box.is_open and self._compressed is not None:
-            point, steps = self._with_free_control(plant, penalty)
+        contact = self.anchors.contact(nearest, start.control.shape[2])
+        if self._has_free_control:
+            point, steps = self._with_free_control(plant, penalty, contact)
         else:
-            point, steps, *_ = minimise(newton, penalty, start, self.accuracy, warm=True)
+            point, steps, *_ = minimise(newton, penalty, start, self.accuracy, True, contact)
         crossed = ~(box.low <= box.high).all(axis=(1, 2), keepdims=True)
         state = np.concatenate([np.where(crossed, np.nan, point.state), lifting], axis=2)
         forces, columns = None, {}
@@ -151,16 +152,22 @@ class Galerkin:
 
         return Batch(found | columns, coordinates, lambda: vanishes, steps.ravel())
 
-    def _with_free_control(self, plant: ReducedPlant, penalty: Penalty | None) -> tuple[Point, Array]:
+    def _with_free_control(
+        self, plant: ReducedPlant, penalty: Penalty | None, contact: Array | None
+    ) -> tuple[Point, Array]:
         """Without bounds of its own, the control lies in the span of the basis vectors' responses."""
         assert self._compressed is not None
         (inputs, controls), shape = self._compressed, plant.source.shape
-        small = replace(plant, inputs=[(None, inputs)], mass=Mass(np.ones(self.size)), driven=None)
+        small = replace(plant, inputs=[(None, inputs)], mass=Mass(np.ones(self.size)))
         box, beta = Box(*OPEN.at({}), small.mass), plant.dynamics.regularization
         point, steps, *_ = minimise(
-            DualNewton(small, box, beta), penalty, cold_start(shape, shape), self.accuracy
+            DualNewton(small, box, beta), penalty, cold_start(shape, shape), self.accuracy, contact=contact
         )
         return point._replace(control=product(point.adjoint, controls.T) / beta), steps
+
+    @property
+    def _has_free_control(self) -> bool:
+        return not (self.control_bounds.low or self.control_bounds.high) and self._compressed is not None
 
     @cached_property
     def _compressed(self) -> tuple[Array, Array] | None:
@@ -191,7 +198,7 @@ class Galerkin:
             blocks.inertia is None,
             self.certificate.stability.matching is not None,
         )
-        if plant.stationary and (known := self._known) is not None:
+        if plant.stationary and not self._has_free_control and (known := self._known) is not None:
             plant.driven = Gram(known.rows, known.weights[nearest], known.sums[nearest])
         if self.state_bounds:
             plant.nodal = Gram.empty(self._vectors, grid.samples, grid.steps)
@@ -212,5 +219,6 @@ class Galerkin:
         inputs, lumped = self.blocks.input, self.blocks.lumped_mass
         if inputs.rows.any() or lumped.rows.any():
             return None
-        running, weights = Gram.empty(inputs.blocks[0], 1, 1), (self.anchors.sides == 0) / lumped.blocks[0]
+        running = Gram.empty(inputs.blocks[0], 1, 1)
+        weights = (self.anchors.sides[..., : len(running.rows)] == 0) / lumped.blocks[0]
         return Gram(running.rows, weights, np.array([running.at(own[None])[0].copy() for own in weights]))

@@ -11,7 +11,7 @@ from romocp.constrained.plant import Face
 from romocp.constrained.sweeps import Solver, by_lumping, by_sweeps
 from romocp.kernel.chain import inverses, times
 from romocp.kernel.terms import Terms
-from romocp.reduced.bounded.faces import Factors, solve_once
+from romocp.reduced.bounded.faces import Factors, solve_once, stiff_solver
 from romocp.reduced.transient.grid import Grid
 from romocp.reduced.transient.system import Dynamics, fall, rise
 
@@ -130,6 +130,8 @@ class ReducedPlant:
         observation = factors[..., None] * dynamics.observation[wanted]
         if curvature is not None:
             observation += curvature[wanted]
+            if self.stationary:
+                return stiff_solver(dynamics.operator[wanted], observation, coupling)
         inverse = self._inverse[wanted] if plain else None
         return Factors.of(
             self._stepper[wanted], dynamics.inertia[wanted], observation, coupling, inverse

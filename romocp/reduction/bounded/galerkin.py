@@ -9,15 +9,16 @@ import numpy as np
 
 from romocp.affine.products import AccurateProduct
 from romocp.affine.transient import AffineEvolution
+from romocp.arrays import Array
 from romocp.description.parameters import Columns, Values, length, row
 from romocp.expressions.tree import ONE, ZERO
 from romocp.reduced.bounded.anchors import Anchors
 from romocp.reduced.bounded.galerkin import Galerkin, WholeControl
 from romocp.reduction.bounded.projection import GalerkinProjection
 from romocp.reduction.bounded.source import Bounded, Measure, unmatched
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.coercivity import Coercivity
 from romocp.reduction.interface import Snapshot
-from romocp.reduction.stationary import _snapshot as snapshot_of
+from romocp.reduction.snapshots import snapshot_of
 from romocp.reduction.tightening import Tightening
 from romocp.reduction.transient.modes import missing_modes
 from romocp.reduction.transient.shifts import best_shift
@@ -45,7 +46,8 @@ class GalerkinReductor:
     def task(self, values: Values) -> Callable[[], Snapshot]:
         problem = self._problem
         responds = not (problem.in_time or self._coercivity.floats) and self._has_few_actuators
-        return partial(snapshot_of, problem.task(values), problem.plain.system(values) if responds else None)
+        solve = problem.task(values, contact=self._contact(values))
+        return partial(snapshot_of, solve, problem.plain.system(values) if responds else None)
 
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
         evolution = self._projection.evolution
@@ -57,11 +59,23 @@ class GalerkinReductor:
         )
         if abs(state).max() > 1e-12 * abs(lifting).max():
             trajectories.append(state)
-        self._basis.add(
-            missing_modes(map(np.atleast_2d, trajectories), self._basis.vectors, self._metric, 1e-12), room
-        )
+        # Against its bounds, the state's small errors count as much as the adjoint's large ones.
+        groups = [[own] for own in trajectories] if self._problem.state_bounds else [trajectories]
+        most = self._basis.vectors.shape[1] + room
+        for group in groups:
+            known = self._basis.vectors
+            self._basis.add(
+                missing_modes(map(np.atleast_2d, group), known, self._metric, 1e-12), most - known.shape[1]
+            )
         (low, high), control = self._problem.control_bounds.at(values), np.atleast_2d(snapshot["control"])
         sides = np.where(control <= low[0], -1, control >= high[0]).astype(np.int8)
+        if self._problem.state_bounds:
+            (low, high), nodes = (
+                self._problem.state_bounds.range.at(values),
+                np.full((len(lifting), self._projection.mesh.nodes), np.nan),
+            )
+            nodes[:, free] = snapshot["state"]
+            sides = np.hstack([sides, np.where(nodes < low[0], -1, nodes > high[0]).astype(np.int8)])
         self._anchors[tuple(values[name] for name in self._problem.space.names)] = sides
         self._reduced = None
 
@@ -94,6 +108,13 @@ class GalerkinReductor:
 
     def limitation(self) -> str | None:
         return self._tightening.limitation
+
+    def _contact(self, values: Values) -> Array | None:
+        """The free nodes that the nearest snapshot has at the state's bounds."""
+        anchors = self._known()
+        nearest = anchors.nearest({name: np.atleast_1d(value) for name, value in values.items()}, 1)
+        contact = anchors.contact(nearest, len(self._problem.positions))
+        return None if contact is None else contact[..., self._projection.mesh.free]
 
     @property
     def _has_few_actuators(self) -> bool:

@@ -12,7 +12,7 @@ from romocp.reduced.bounded.certificate import Certificate, Quantities
 from romocp.reduced.bounded.galerkin import Galerkin, Projected
 from romocp.reduced.bounded.residuals import EnergyNorm, MeshSystem, SparseTerms
 from romocp.reduction.bounded.source import Bounded
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.coercivity import Coercivity
 from romocp.reduction.expansions import WeightTable
 from romocp.reduction.sensitivity import perturbation_of
 

@@ -10,7 +10,7 @@ from romocp.constrained.ranges import Range
 from romocp.description.parameters import ParameterSpace, Values
 from romocp.description.schema import ReductionTable
 from romocp.reduced.bounded.galerkin import StateBounds
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.coercivity import Coercivity
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
 
@@ -33,7 +33,8 @@ class Bounded:
     lowest_mass: float
     positions: Indices
     """Of the control's unknowns in a solution's `control`."""
-    task: Callable[[Values], Callable[[], Optimum]]
+    task: Callable[..., Callable[[], Optimum]]
+    """For values, and perhaps a guess of the `contact` with the state's bounds."""
     probe: Callable[[Values], Measure]
     """Solves the truth, and returns what measures a reduced solution's fields against it."""
 

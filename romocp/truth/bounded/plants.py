@@ -6,24 +6,27 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from romocp.affine.products import AccurateProduct
-from romocp.arrays import Array, Sparse
+from romocp.arrays import Array
 from romocp.constrained.box import Mass
 from romocp.constrained.plant import Face
 from romocp.constrained.sweeps import by_sweeps
 from romocp.errors import ConvergenceError
 from romocp.truth import solvers
 from romocp.truth.bounded.space_time import by_multigrid, fits
+from romocp.truth.linear.definite import floats
+from romocp.truth.linear.factors import exact_inverses, front_width
 from romocp.truth.solvers import Settings
 from romocp.truth.system import OptimalitySystem, Optimum
 from romocp.truth.transient import direct
 from romocp.truth.transient import solvers as space_time
-from romocp.truth.transient.steps import Marching, Stepwise, exact_inverses, factors_fit
+from romocp.truth.transient.steps import Marching, Stepwise, factors_fit
 from romocp.truth.transient.system import SpaceTimeSystem
 
 _MOST_SWEEPS = 60
+_STIFF_TOLERANCE = 1e-6  # rounding stalls an iteration much below this, and the next step refines anyway
+_QUICK_WIDTH = 55  # of `front_width`: beyond it, the few digits of a step come sooner from multigrid
+_MOST_CYCLES = 40
 
 
 class FullPlant(ABC):
@@ -61,7 +64,8 @@ class FullPlant(ABC):
         if self._own_choice and (found := self._by_factors(face, target, source)) is not None:
             return found
         stiffness = None if face.stiffness is None else face.stiffness[0]
-        settings = replace(self.settings, tolerance=max(self.settings.tolerance, 1e-4 * face.accuracy, 1e-9))
+        least = 1e-9 if stiffness is None else _STIFF_TOLERANCE
+        settings = replace(self.settings, tolerance=max(self.settings.tolerance, 1e-4 * face.accuracy, least))
         optimum = self.solve(
             face.free[0], face.regularization.item(), stiffness, target[0], source[0], settings
         )
@@ -125,6 +129,7 @@ class StationaryPlant(FullPlant):
         blocks = Stepwise((system.observation,)), Stepwise((system.input,))
         super().__init__(*blocks, mass, system.regularization, settings)
         self.system, self.floats = system, floats(system.operator)
+        self._multigrid = self._own_choice and front_width(system.operator) > _QUICK_WIDTH
 
     def residuals(self, state: Array, adjoint: Array) -> tuple[Array, Array]:
         target, _, source = self.system.residuals(state[0, 0], np.zeros(len(self.mass.lumped)), adjoint[0, 0])
@@ -142,7 +147,7 @@ class StationaryPlant(FullPlant):
         system, free = self.system, free[0]
         if not free.any():  # the solvers need a control, so they get one that is too dear to use
             free, beta = ~free, 1e20 * beta
-        system = replace(system, regularization=beta, target=target[0], source=source[0], overlap=None)
+        system = replace(system, regularization=beta, target=target[0], source=source[0])
         if not free.all():
             kept = system.response is not None and self.mass.product is None
             system = replace(
@@ -153,6 +158,12 @@ class StationaryPlant(FullPlant):
             )
         if stiffness is not None:
             system = replace(system, observation=system.observation + sparse.diags_array(stiffness[0]))
+            if self._multigrid:
+                quick = Settings("multigrid", settings.tolerance, {"max_iterations": _MOST_CYCLES})
+                try:
+                    return solvers.solve(system, quick)
+                except ConvergenceError:
+                    self._multigrid = False
         return solvers.solve(system, settings)
 
     @cached_property
@@ -238,9 +249,3 @@ class TransientPlant(FullPlant):
             lambda m, row: m + sparse.diags_array(row), Stepwise.shared(stiffness)
         )
         return replace(self.system, observation=observation)
-
-
-def floats(operator: Sparse) -> bool:
-    """Whether constants on some connected part of the mesh solve the homogeneous equation."""
-    labels = connected_components(operator, directed=False)[1]
-    return not np.bincount(labels, abs(AccurateProduct(operator).row_sums)).all()

@@ -29,17 +29,21 @@ def solve_within(
     lowest: float,
     penalty: Penalty | None = None,
     start: Optimum | None = None,
+    contact: Array | None = None,
 ) -> Optimum:
     """The optimum, or `ConvergenceError`. Its `iterations` are the Newton steps.
 
-    `bounds` are the control's, and broadcast to steps x controls. `lowest` is that of `Mass`.
+    `bounds` are the control's, and broadcast to steps x controls. `lowest` is that of `Mass`,
+    and `contact` that of `minimise`.
     """
     plant = _plant(system, settings, lowest)
     newton = DualNewton(plant, Box(*bounds, plant.mass), np.full((1, 1, 1), system.regularization))
     first = cold_start(*_shapes(system)) if start is None else _warm_start(newton, start, *_shapes(system))
     try:
         with np.errstate(all="ignore"):
-            point, steps, residual, solved = minimise(newton, penalty, first, settings.tolerance, bool(start))
+            point, steps, residual, solved = minimise(
+                newton, penalty, first, settings.tolerance, bool(start), contact
+            )
     except ConvergenceError as fault:
         raise ConvergenceError(f"{fault} {_UNBALANCED}" if plant.floats else str(fault)) from None
     if not solved:

@@ -45,7 +45,6 @@ def by_multigrid(system: SpaceTimeSystem, tolerance: float) -> Optimum:
         source=system.source.ravel(),
         controls="general",
         response=whole([system.response] * steps)[free] if eliminated else None,
-        overlap=None,
     )
     balanced, spatial = Balanced(joined), system.operator[0]
     prolongations = amg((spatial + spatial.T) / 2, coarsest=10).prolongations
