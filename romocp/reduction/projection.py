@@ -20,7 +20,7 @@ from romocp.reduced.actuators import ActuatorSystem
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.smoothing import Smoothing
 from romocp.reduced.stationary import Reduced
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.coercivity import Coercivity
 from romocp.reduction.expansions import Expansion, WeightTable
 from romocp.reduction.lifting import Lifted, lifted
 from romocp.reduction.orthonormal import Orthonormal

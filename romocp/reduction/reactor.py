@@ -17,7 +17,7 @@ from romocp.reduced.bounded.galerkin import WholeControl
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.reactor.limits import Limits
 from romocp.reduced.starts import Starts
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.coercivity import Coercivity
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.sketch import Sketch
 from romocp.reduction.starts import starts_of

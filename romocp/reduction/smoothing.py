@@ -16,7 +16,8 @@ from romocp.description.parameters import Values
 from romocp.expressions.tree import ONE, Expression, evaluate
 from romocp.reduced.smoothing import SmoothedNorm, Smoothing
 from romocp.reduced.weights import Products
-from romocp.reduction.energy import Coercivity, Energy
+from romocp.reduction.coercivity import Coercivity
+from romocp.reduction.energy import Energy
 from romocp.reduction.expansions import WeightTable
 
 _MOST_DIRECTIONS = 8

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from romocp.arrays import Array
+from romocp.affine.products import relative_norm
 from romocp.description.description import Description
 from romocp.description.parameters import Values
 from romocp.reduced.interface import LinearBasis
 from romocp.reduced.stationary import Reduced
 from romocp.reduction.calibration import Calibration
-from romocp.reduction.energy import Coercivity, Energy, EnergyOf
+from romocp.reduction.coercivity import Coercivity, EnergyOf
+from romocp.reduction.energy import Energy
 from romocp.reduction.interface import Snapshot
 from romocp.reduction.projection import Projection
-from romocp.reduction.snapshots import Snapshots, Source, TruthSnapshots
-from romocp.reduction.snapshots import snapshot_of as _snapshot
+from romocp.reduction.snapshots import Snapshots, Source, TruthSnapshots, snapshot_of
 from romocp.reduction.tightening import Tightening
 from romocp.truth.solvers import Settings
 from romocp.truth.system import Optimum
@@ -45,7 +45,7 @@ class StationaryReductor:
     def task(self, values: Values) -> Callable[[], Snapshot]:
         start = self._optimum(values) if self._basis.size else None
         responding = self._source.system(values) if self._projection.condensed else None
-        return partial(_snapshot, self._snapshots.task(values, start), responding)
+        return partial(snapshot_of, self._snapshots.task(values, start), responding)
 
     def extend(self, values: Values, snapshot: Snapshot, room: int) -> None:
         free, before = self._projection.system.layout.free, self._basis.size
@@ -120,12 +120,9 @@ class StationaryReductor:
         gap = self._projection.on_all_nodes(truth.state - own.state)
         mass, cost = self._coercivity.control_mass, self._source.cost(values, truth)
 
-        def ratio(error: Array, whole: Array, matrix: Any) -> float:
-            return float(np.sqrt(error @ (matrix @ error) / (whole @ (matrix @ whole) + 1e-300)))
-
         errors = [
-            ratio(gap, state, layout.norm),
-            ratio(truth.control - own.control, own.control, mass),
+            relative_norm(gap, state, layout.norm),
+            relative_norm(truth.control - own.control, own.control, mass),
             abs(cost - columns["cost"]),
         ]
         bounds = [columns[f"{name}_bound"] for name in ("state", "control", "cost")]

@@ -43,7 +43,6 @@ class OptimalitySystem:
     """See `Layout.controls`."""
     response: Sparse | None
     """control_mass^-1 input', where it is known and sparse."""
-    overlap: None = None
     mesh: Mesh | None = None
     free: Indices | None = None
     """The mesh's node for each unknown of the state."""

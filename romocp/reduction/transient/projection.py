@@ -8,7 +8,7 @@ from romocp.arrays import Array
 from romocp.description.parameters import Values
 from romocp.expressions.tree import ZERO
 from romocp.reduced.transient import Reduced
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.coercivity import Coercivity
 from romocp.reduction.lifting import Lifted, lifted
 from romocp.reduction.projection import Projection
 

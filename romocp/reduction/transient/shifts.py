@@ -11,7 +11,7 @@ import numpy as np
 from romocp.affine.transient import AffineEvolution
 from romocp.description.designs import training_set
 from romocp.description.parameters import Columns, ParameterSpace, length
-from romocp.reduction.energy import Coercivity
+from romocp.reduction.coercivity import Coercivity
 from romocp.reduction.expansions import WeightTable
 
 _EXPONENTS = (0.0, 1.0, 2.0, 4.0, 8.0, 16.0)  # the shift times the horizon, for short steps
