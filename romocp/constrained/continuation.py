@@ -35,14 +35,26 @@ def minimise(
     """
     if penalty is None:
         return _at_rest(newton, _without_penalty(newton, start, tolerance, warm))
-    if contact is None:
-        outcome, stages = _without_penalty(newton, start, _ROUGH, warm), penalty.stages
-    else:
+    if contact is not None:
         stages, everyone = min(penalty.stages, _WARM_STAGES), np.ones((len(start.state), 1, 1), bool)
-        outcome = penalised(
-            newton, penalty.softer(RATIO**stages), start, everyone, _ROUGH_FORCES, MOST_STEPS, contact
-        )
-        stages -= 1
+        softer = penalty.softer(RATIO**stages)
+        first = penalised(newton, softer, start, everyone, _ROUGH_FORCES, MOST_STEPS, contact)
+        if (outcome := _stiffened(newton, penalty, first, stages - 1, tolerance)).solved.all():
+            return outcome
+    first = _without_penalty(newton, start, _ROUGH, warm)
+    return _stiffened(newton, penalty, first, penalty.stages, tolerance)
+
+
+def cold_start(states: tuple[int, ...], controls: tuple[int, ...]) -> Point:
+    """For arrays of these shapes. Every control is free, so the first step ignores their bounds."""
+    zeros = np.zeros(controls)
+    return Point(np.zeros(states), np.zeros(states), zeros, zeros, np.ones(controls, bool))
+
+
+def _stiffened(
+    newton: DualNewton, penalty: Penalty, outcome: Outcome, stages: int, tolerance: float
+) -> Outcome:
+    """Through the last stages of the penalty."""
     for stage in range(stages, 0, -1):
         wanted = outcome.solved & anywhere(penalty.excess(newton.plant.nodes(outcome.point.state)) != 0)
         if wanted.any():
@@ -53,12 +65,6 @@ def minimise(
     wanted = outcome.solved
     last = penalised(newton, penalty, outcome.point, wanted, tolerance, MOST_STEPS)
     return _at_rest(newton, outcome.then(last, wanted))
-
-
-def cold_start(states: tuple[int, ...], controls: tuple[int, ...]) -> Point:
-    """For arrays of these shapes. Every control is free, so the first step ignores their bounds."""
-    zeros = np.zeros(controls)
-    return Point(np.zeros(states), np.zeros(states), zeros, zeros, np.ones(controls, bool))
 
 
 def _at_rest(newton: DualNewton, outcome: Outcome) -> Outcome:

@@ -17,7 +17,7 @@ from romocp.constrained.plant import Face, Plant, Point, anywhere, choose, dot, 
 from romocp.constrained.search import ARMIJO, step_length
 
 MOST_STEPS = 200  # in one stage
-_LOOSEST, _TIGHTEST = 1e-3, 1e-8  # accuracies of a step
+_TIGHTEST = 1e-8  # accuracy of a step
 _ROUNDING = 1e-6  # a change below this that does not shrink is rounding
 
 
@@ -48,6 +48,8 @@ class DualNewton:
     box: Box
     regularization: Array
     springs: Springs | None = None
+    loosest: float = 1e-3
+    """The accuracy of a step while the face still changes."""
 
     def run(self, start: Point, wanted: Array, tolerance: Batched, most_steps: int) -> Outcome:
         """The first step, on the face of `start`, is taken in full: it restores the adjoint equation."""
@@ -57,10 +59,10 @@ class DualNewton:
         target, source, _ = self._residuals(point)
         settled = np.zeros_like(live)
         for step in range(most_steps):
-            accuracy = _LOOSEST
+            accuracy = self.loosest
             if (settled | ~live).all() or self.box.is_open:  # this step may be the last
                 wish = np.where(live, 0.03 * tolerance / np.fmin(residual, 1.0), 1.0)
-                accuracy = float(np.clip(wish.min(), _TIGHTEST, _LOOSEST))
+                accuracy = float(np.clip(wish.min(), _TIGHTEST, self.loosest))
             face = self._face(point, live, accuracy)
             state, adjoint = self.plant.correct(face, target, source)
             slope = dot(adjoint, source) - dot(state, target)

@@ -1,6 +1,7 @@
 """The truth with bounds, against known optima and SciPy's solvers for the same quadratic programs."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,39 @@ def test_bounds_that_are_never_reached_change_nothing():
 def test_newton_steps_barely_grow_with_the_mesh():
     counts = [example("bounded", mesh={"cells": [n, n]}).solve().iterations for n in (12, 24, 48)]
     assert max(counts) <= counts[0] + 3 <= 12
+
+
+def under_a_ceiling(cells, **control):
+    return romocp.Problem.from_dict(
+        {
+            "mesh": {"rectangle": [[0, 0], [1, 1]], "cells": [cells, cells]},
+            "conditions": {"boundary": {"dirichlet": 0}},
+            "control": control,
+            "objective": {
+                "target": "x < 0.5 and y < 0.5",
+                "regularization": 1e-4,
+                "state_bounds": ["-inf", 0.5],
+            },
+        }
+    )
+
+
+def test_a_ceiling_on_a_finer_mesh_takes_few_steps_of_multigrid():
+    solution = under_a_ceiling(64).solve()
+    assert solution.solver == "active-set/multigrid" and solution.iterations <= 15
+    assert solution.violation < 1e-7
+
+
+@pytest.mark.parametrize("control", [{}, {"space": "cellwise", "bounds": [0, 50]}], ids=["free", "bounded"])
+def test_a_guess_of_the_contact_changes_only_the_number_of_steps(control):
+    problem = under_a_ceiling(14, **control)
+    task = partial(problem._full_order.task, {}, problem._settings())
+    cold = task()()
+    contact = (cold.state > 0.5).astype(np.int8)[None, None]
+    right, *wrong = (task(contact=guess)() for guess in (contact, 1 - contact, -contact))
+    assert right.iterations < cold.iterations
+    for found in (right, *wrong):
+        np.testing.assert_allclose(found.control, cold.control, atol=1e-6 * cold.control.max())
 
 
 @pytest.mark.parametrize(

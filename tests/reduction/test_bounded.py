@@ -87,9 +87,12 @@ def test_a_control_may_rest_on_zero_for_a_range_of_parameters(control, time):
             assert error <= bound < 2e-3
 
 
-def test_a_reduced_solution_reports_its_violation():
-    solution = built(ESTIMATED["state"], max_size=6).solve({"level": 1.1})
+def test_a_model_with_state_bounds_reports_its_violation_and_reproduces_its_snapshots():
+    model = built(ESTIMATED["state"], max_size=6)
+    solution, snapshots = model.solve({"level": 1.1}), model.record.snapshots
     assert 0 < solution.violation == pytest.approx(solution.state.max() - 1.1)
+    for k, level in zip(snapshots["k"], snapshots["level"], strict=True):
+        assert errors_and_bounds(model, {"k": k, "level": level})["control"][0] < 1e-5
 
 
 @pytest.mark.parametrize("eliminated", [False, True])

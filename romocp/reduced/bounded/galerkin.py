@@ -28,6 +28,8 @@ from romocp.reduced.transient.grid import Grid, chunk_length, in_chunks
 from romocp.reduced.transient.system import Dynamics, rise
 from romocp.reduced.weights import Weights
 
+_LOOSE_SWEEPS = 0.05  # in time, a Newton step costs little but its sweeps
+
 
 @dataclass(frozen=True, eq=False)
 class WholeControl:
@@ -125,6 +127,8 @@ class Galerkin:
             penalty = Penalty(
                 low, high, self.state_bounds.stiffness / unit[:, None, None], self.state_bounds.stages
             )
+        elif not plant.stationary:
+            newton = replace(newton, loosest=_LOOSE_SWEEPS)
         start = self.anchors.start(nearest, box, self.size)
         contact = self.anchors.contact(nearest, start.control.shape[2])
         if self._has_free_control:
