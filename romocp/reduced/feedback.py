@@ -244,12 +244,14 @@ class Reduced:
         """Y, and the error left in it. A large basis is tried in the modes of A's symmetric part first."""
         value, left = np.zeros_like(equation.cost), np.full(len(levers), np.inf)
         if self.size > _MODAL_SIZE and levers.shape[-1] <= _MODAL_INPUTS:
+            # A stiff A magnifies what is left in the residual, and so in the estimates.
+            tolerance = max(self.accuracy / 40, min(self.accuracy, 1e-7))
             prices, axes = np.linalg.eigh(np.nan_to_num(self.input_weight.stacked(weights.T)))
             inputs = levers @ (axes * np.sqrt(prices)[:, None])
             for index, system in enumerate(
                 zip(equation.dynamics, inputs, equation.cost, initial, strict=True)
             ):
-                if found := riccati_modal.steady(*system, self.accuracy / 2):
+                if found := riccati_modal.steady(*system, tolerance):
                     value[index], left[index] = found
         if len(rest := np.flatnonzero(np.isinf(left))):
             value[rest], left[rest] = self._doubled(equation.part(rest), levers[rest])

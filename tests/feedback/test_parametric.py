@@ -69,7 +69,6 @@ def test_a_model_of_matrices_needs_no_other_file(tmp_path):
 
 def test_patches_keep_the_tolerance_and_honest_estimates(monkeypatch, tmp_path):
     monkeypatch.setattr(patches, "_SMALL", 0)
-    monkeypatch.setattr(patches, "_WORTHWHILE", 0.9)
     monkeypatch.setattr(patches, "_PATCHES", 6)
     monkeypatch.setattr(feedback, "_MODAL_SIZE", 0)
     tables = COMMON | {"parameters": {"k": {"loguniform": [1e-2, 1e2]}}, "equation": DIFFUSION}

@@ -19,7 +19,7 @@ _POOL = 100  # samples for each patch, from which its members are picked
 _DEVIATION = 0.15  # from the whole basis, as a share of the tolerance
 _LIMIT = 0.9
 _SAFETY = 2.0
-_WORTHWHILE = 0.7  # of the basis
+_WORTHWHILE = 0.85  # of the basis
 _TRIALS = 3  # patches that may fail before any has paid
 
 

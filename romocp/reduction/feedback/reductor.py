@@ -26,7 +26,6 @@ from romocp.truth.riccati.trajectories import ClosedLoop
 Task = Callable[[Regulator], Callable[[], Riccati]]
 
 _SKETCH = 24
-_CHECKS = 8
 _SAFETY = 2.0
 _LEAST_FACTORS = (0.02, 1e-4)
 
@@ -73,9 +72,10 @@ class FeedbackReductor:
         table, space = description.tables.reduction, description.space
         self._tolerance = min(table.tolerance, 1e-2)
         self._affine = source.affine(max(1e-3 * self._tolerance, 1e-13))
-        strata = np.tile(np.linspace(0.02, 0.98, _CHECKS), (len(space), 1))  # a Latin hypercube
+        checks = 4 + 4 * min(len(space), 4)
+        strata = np.tile(np.linspace(0.02, 0.98, checks), (len(space), 1))  # a Latin hypercube
         drawn = space.quantiles(np.random.default_rng([table.seed, 1]).permuted(strata, axis=1))
-        samples = [space.median, *(row(drawn, index) for index in range(_CHECKS if len(space) else 0))]
+        samples = [space.median, *(row(drawn, index) for index in range(checks if len(space) else 0))]
         tasks = (partial(_figures, *self._problem(values, truth)) for values in samples)
         self._checks = list(zip(samples, workers.run(tasks, name="calibration"), strict=True))
         system = source.regulator(space.median)

@@ -10,6 +10,7 @@ from romocp.truth.riccati.space import Space
 from romocp.truth.riccati.system import Regulator, compressed
 
 _SETTLED = 4.0  # of the slowest time constant
+_RETREATS = 10
 
 
 class ClosedLoop:
@@ -19,6 +20,10 @@ class ClosedLoop:
         self._system, self._gain, self._resolvents = system, gain, Resolvents(system.mass, system.dynamics)
         pole = 1.1 / system.horizon if system.horizon else 1e-9 * system.rate
         vector, growth = np.random.default_rng(0).standard_normal((system.size, 1)), 1.0
+        for _ in range(_RETREATS):
+            if self._is_accurate(pole, vector):
+                break
+            pole *= 10
         for _ in range(6):
             vector = self._transform(pole, vector / np.linalg.norm(vector))
             growth = float(np.linalg.norm(vector))
@@ -53,6 +58,16 @@ class ClosedLoop:
             pole**0.5 * self._transform(pole, random.standard_normal((system.size, count))) for pole in poles
         )
         return sum(parts, np.zeros((system.size, count))) / np.sqrt(count)
+
+    def _is_accurate(self, pole: float, start: Array) -> bool:
+        """Transforms go through the open loop, and cancel near its eigenvalues: at 0 for an integrator."""
+        system = self._system
+        try:
+            found, load = self._transform(pole, start), system.mass @ start
+        except np.linalg.LinAlgError:
+            return False
+        image = pole * (system.mass @ found) - system.dynamics @ found + system.inputs @ (self._gain @ found)
+        return bool(np.linalg.norm(image - load) < 1e-2 * np.linalg.norm(load))
 
     def _transform(self, pole: float, starts: Array) -> Array:
         return self._resolvents.solve_closed(
