@@ -5,16 +5,12 @@ matching preconditioners then take hundreds of iterations, where this takes abou
 the memory for the matrices of all steps.
 """
 
-from collections.abc import Iterable
-
-from scipy import sparse
-
-from romocp.arrays import Sparse
 from romocp.truth.balanced import Balanced
 from romocp.truth.iteration import Iteration, PreconditionedGmres
 from romocp.truth.linear.amg import amg
 from romocp.truth.methods.multigrid import one_shot_cycle
 from romocp.truth.system import OptimalitySystem, Optimum
+from romocp.truth.transient.steps import whole
 from romocp.truth.transient.system import SpaceTimeSystem
 
 _MOST_ENTRIES = 5e6
@@ -28,15 +24,10 @@ def fits(system: SpaceTimeSystem) -> bool:
 def by_multigrid(system: SpaceTimeSystem, tolerance: float) -> Optimum:
     """For a system without a control load. The result is flat, and lacks the held controls."""
     steps, masses = system.steps, system.control_mass
-
-    def whole(blocks: Iterable[Sparse]) -> Sparse:
-        return sparse.csr_array(sparse.block_diag(list(blocks), format="csr"))
-
     free = slice(None) if system.held is None else ~system.held.ravel()
     eliminated = system.held is None or masses.count_nonzero() == masses.shape[0]
     joined = OptimalitySystem(
-        operator=whole(system.stepper.items)
-        - sparse.kron(sparse.eye_array(steps, k=-1), system.inertia, "csr"),
+        operator=system.forward_matrix(),
         observation=whole(system.observation.items),
         input=whole(system.input.items)[:, free],
         control_mass=whole([masses] * steps)[free][:, free],

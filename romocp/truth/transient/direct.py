@@ -9,7 +9,7 @@ from romocp.truth.direct import solve_directly
 from romocp.truth.linear.factors import exact_inverses
 from romocp.truth.system import OptimalitySystem, Optimum
 from romocp.truth.transient.attempts import Attempt, Method, left_preconditioned
-from romocp.truth.transient.steps import Marching, Stepwise, factors_fit
+from romocp.truth.transient.steps import Marching, factors_fit, whole
 from romocp.truth.transient.system import SpaceTimeSystem, Triple
 
 _MOST_AMPLITUDES = 6000
@@ -34,7 +34,7 @@ def condensed(system: SpaceTimeSystem) -> Method:
     sweeps = Marching(system.stepper.map(exact_inverses), system.inertia)
     free = np.concatenate(system.movable.items)
     matrix = tracking_hessian(system, sweeps) * np.outer(free, free)
-    factors = lu_factor(matrix + sparse.block_diag(system.penalty.items), overwrite_a=True)
+    factors = lu_factor(matrix + whole(system.penalty.items), overwrite_a=True)
 
     def completed(control: Array, target: Array, source: Array) -> Triple:
         state = sweeps.forward(source + system.input @ control)
@@ -82,27 +82,22 @@ def tracking_hessian(system: SpaceTimeSystem, sweeps: Marching) -> Array:
 
 def assembled(system: SpaceTimeSystem, tolerance: float) -> Optimum:
     """The stationary direct solver on the whole space-time matrix, which only small problems can afford."""
-
-    def whole(blocks: Stepwise) -> sparse.csr_array:
-        return sparse.csr_array(sparse.block_diag(blocks.items, format="csr"))
-
     steps, free = system.steps, np.concatenate(system.movable.items)
-    inputs, pushed = whole(system.input) @ sparse.diags_array(free), system.loads[1].ravel()
-    masses = whole(system.penalty) / system.regularization
+    inputs, pushed = whole(system.input.items) @ sparse.diags_array(free), system.loads[1].ravel()
+    masses = whole(system.penalty.items) / system.regularization
     offset = sparse.linalg.spsolve(masses.tocsc(), pushed) / system.regularization if pushed.any() else pushed
     plain = system.held is None and system.response is not None
     found = solve_directly(
         OptimalitySystem(
-            operator=whole(system.stepper)
-            - sparse.kron(sparse.eye_array(steps, k=-1), system.inertia, "csr"),
-            observation=whole(system.observation),
+            operator=system.forward_matrix(),
+            observation=whole(system.observation.items),
             input=inputs,
             control_mass=masses,
             regularization=system.regularization,
             target=system.target.ravel(),
             source=system.source.ravel() + inputs @ offset,
             controls="general",
-            response=whole(Stepwise((system.response,) * steps)) if plain else None,
+            response=whole([system.response] * steps) if plain else None,
         ),
         tolerance,
     )

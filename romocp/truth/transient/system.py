@@ -9,7 +9,7 @@ from scipy import sparse
 from romocp.affine.products import AccurateProduct, nearly_equal
 from romocp.arrays import Array, Sparse
 from romocp.truth.linear.factors import congruent
-from romocp.truth.transient.steps import Stepwise
+from romocp.truth.transient.steps import Stepwise, whole
 
 Triple = tuple[Array, Array, Array]
 """State, control and adjoint, or what belongs to their rows. Each is steps x unknowns."""
@@ -111,6 +111,11 @@ class SpaceTimeSystem:
         image = self.stepper @ state
         image[1:] -= (self._inertia @ state)[:-1]
         return image
+
+    def forward_matrix(self) -> Sparse:
+        """That matrix, assembled."""
+        earlier = sparse.kron(sparse.eye_array(self.steps, k=-1), self.inertia, "csr")
+        return whole(self.stepper.items) - earlier
 
     def backward(self, adjoint: Array) -> Array:
         """Its transpose, times an adjoint."""
